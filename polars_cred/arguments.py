@@ -1,0 +1,96 @@
+"""Checks on arguments. They raise at the call, before any row is read."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable, Sequence
+
+from polars_cred.errors import MissingColumnError
+
+Names = str | Sequence[str]
+
+
+def names(argument: str, value: object, *, optional: bool = False) -> tuple[str, ...]:
+    """One column name or several, as a tuple."""
+    if value is None and optional:
+        return ()
+    if isinstance(value, str):
+        return (value,)
+    if not isinstance(value, Sequence) or not all(isinstance(name, str) for name in value):
+        raise TypeError(f"`{argument}` takes a column name or a list of names, not {value!r}.")
+    if not value and not optional:
+        raise ValueError(f"`{argument}` needs at least one column.")
+    if len(set(value)) < len(value):
+        raise ValueError(f"`{argument}` names a column twice: {list(value)}.")
+    return tuple(value)
+
+
+def column_name(argument: str, value: object) -> None:
+    if value is not None and not isinstance(value, str):
+        raise TypeError(f"`{argument}` takes a column name, not {value!r}.")
+
+
+def choice(argument: str, value: object, options: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"`{argument}` is one of {', '.join(map(repr, options))}, not {value!r}."
+            + nearest(str(value), options)
+        )
+
+
+def number(
+    argument: str,
+    value: object,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+    infinite: bool = False,
+    optional: bool = False,
+) -> None:
+    if value is None and optional:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{argument}` takes a number, not {value!r}.")
+    size = float(value)
+    demands = {
+        "finite": math.isfinite(size) or (infinite and size > 0),
+        f"above {above}": above is None or size > above,
+        f"at least {at_least}": at_least is None or size >= at_least,
+        f"below {below}": below is None or size < below,
+        f"at most {at_most}": at_most is None or size <= at_most,
+    }
+    for demand, met in demands.items():
+        if not met:
+            raise ValueError(f"`{argument}` must be {demand}, not {value!r}.")
+
+
+def count(argument: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{argument}` takes a whole number, not {value!r}.")
+    number(argument, value, at_least=1)
+
+
+def choice_or_number(
+    argument: str, value: object, options: Sequence[str], *, at_least: float | None = None
+) -> None:
+    if isinstance(value, str):
+        choice(argument, value, options)
+    else:
+        number(argument, value, at_least=at_least)
+
+
+def require_columns(wanted: Iterable[str], present: Collection[str]) -> None:
+    for name in wanted:
+        if name not in present:
+            shown = ", ".join(map(repr, list(present)[:20])) + (", …" * (len(present) > 20))
+            raise MissingColumnError(
+                f"There is no column {name!r}.{nearest(name, present)} The columns are: {shown}."
+            )
+
+
+def nearest(name: str, options: Iterable[str]) -> str:
+    folded = {option.casefold(): option for option in options}
+    matches = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[matches[0]]!r}?" if matches else ""

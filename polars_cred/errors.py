@@ -1,0 +1,29 @@
+"""What the library raises and warns."""
+
+import warnings
+
+import polars as pl
+
+
+class DataError(ValueError):
+    """The data cannot be priced as it stands. The message gives the cause and the cure."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration did not settle, so there is no answer to give."""
+
+
+class CredibilityWarning(UserWarning):
+    """The result stands, but something about the data or the fit deserves a look."""
+
+
+class MissingColumnError(DataError, pl.exceptions.ColumnNotFoundError):
+    """Both ours and Polars' own, so that a handler for either catches it."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CredibilityWarning, stacklevel=2)
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"

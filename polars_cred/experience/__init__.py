@@ -1,0 +1,1 @@
+"""From rows to checked cells. Nothing outside this package sees a raw row."""

@@ -1,0 +1,87 @@
+"""Reduce rows to cells, and merge cells.
+
+The status is one of the group-by's keys. Invalid rows so land in cells of their own, where they
+are counted at no further cost and can spoil no sum.
+"""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.rules import OBSERVED, loss, row_status, status, value, weight
+from polars_cred.expressions import quotient
+
+observed = pl.col("observed")
+
+
+def reduce(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    """One streaming group-by, from the output of `select_rows` to sums that can be merged."""
+    if layout.weight is None:
+        rows = rows.with_columns(weight=1.0)
+    rows = rows.with_columns(loss=value * weight if layout.is_ratio else value)
+    rows = rows.with_columns(status=row_status(layout))
+
+    if layout.period is not None:
+        # A claim row without weight needs no covariate, so what it holds there is ignored.
+        weighted = [pl.when(weight != 0).then(pl.col(name) * weight) for name in layout.covariates]
+        return (
+            rows.with_columns(weighted)
+            .group_by(cell_keys(layout))
+            .agg(_count("rows"), pl.sum("weight", "loss", *layout.covariates, *layout.totals))
+        )
+    if layout.keep_observations:
+        return rows.select(*cell_keys(layout), "weight", "loss", rows=pl.lit(1, pl.UInt8))
+    rows = rows.with_columns(observed=value if layout.is_ratio else loss / weight)
+    return summarise(rows, layout, "rows")
+
+
+def summarise(observations: pl.LazyFrame, layout: Layout, count: str) -> pl.LazyFrame:
+    """Sum observations into one cell for each key and status."""
+    cells = observations.with_columns(**layout.sums).group_by(_summary_keys(layout))
+    sums = [_count(count), pl.sum("weight", "loss", *layout.totals, *layout.sums)]
+    if not layout.squares:
+        return cells.agg(sums)
+    # Σw(x − m)² = n·[cov(wx, x) − m·cov(w, x)]. Unlike x − mean(x) this streams, and unlike
+    # Σwx² − (Σwx)²/Σw it stays exact when the mean is far larger than the spread.
+    cross = pl.col("cov_loss") - loss / weight * pl.col("cov_weight")
+    return (
+        cells.agg(
+            *sums,
+            cov_loss=pl.cov(loss, observed, ddof=0),
+            cov_weight=pl.cov(weight, observed, ddof=0),
+        )
+        .with_columns(squares=_if_observed(pl.col(count) * cross))
+        .drop("cov_loss", "cov_weight")
+    )
+
+
+def merge(parts: Sequence[pl.LazyFrame], layout: Layout) -> pl.LazyFrame:
+    """The cells that reducing all the parts' rows at once would have given."""
+    cells = pl.concat(parts)
+    if layout.period is None and layout.keep_observations:
+        return cells
+    keys, columns = cell_keys(layout), cells.collect_schema().names()
+    if "squares" in columns:
+        # Each part adds its distance from the common mean (Chan, Golub and LeVeque).
+        common = quotient(loss.sum().over(keys), weight.sum().over(keys))
+        apart = _if_observed(weight * (loss / weight - common) ** 2)
+        cells = cells.with_columns(pl.col("squares") + apart)
+    return cells.group_by(keys).agg(pl.all().sum()).select(columns)
+
+
+def cell_keys(layout: Layout) -> list[str]:
+    return _summary_keys(layout) if layout.period is None else [*layout.labels, "status"]
+
+
+def _summary_keys(layout: Layout) -> list[str]:
+    return [*layout.path, *(layout.covariates if layout.regressors else ()), "status"]
+
+
+def _count(name: str) -> pl.Expr:
+    # Polars counts in 32 bits, which merged cells could outgrow.
+    return pl.len().cast(pl.Int64).alias(name)
+
+
+def _if_observed(squares: pl.Expr) -> pl.Expr:
+    return pl.when(status == OBSERVED).then(squares).otherwise(0.0)

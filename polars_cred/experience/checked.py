@@ -1,0 +1,77 @@
+"""From merged cells to the checked cells that a model prices."""
+
+from functools import partial
+
+import polars as pl
+
+from polars_cred.experience.cells import observed, summarise
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.report import report
+from polars_cred.experience.rules import (
+    EMPTY,
+    OBSERVED,
+    key_status,
+    loss,
+    period_status,
+    status,
+    weight,
+)
+from polars_cred.expressions import Groups, quotient, without_rounding
+
+# A sum of several rows this far below its portfolio's largest is what rounding leaves of 0.
+_CANCELLED = 1e-13
+
+
+def judge(cells: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    """Give each cell its final status. This waits until every part has been merged."""
+    if layout.period is not None:
+        portfolio = Groups(layout.by)
+        cells = cells.with_columns(_settled(weight, portfolio), _settled(loss, portfolio))
+        cells = cells.with_columns(
+            *(pl.col(name) / weight for name in layout.covariates), observed=loss / weight
+        ).with_columns(status=period_status(layout))
+    return cells.with_columns(status=key_status(layout))
+
+
+def check(judged: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    """Raise or warn, then give the keys, `n`, `weight`, `loss`, `observed` and the layout's sums.
+
+    The cells come sorted. A key without any observation has one cell, with `n` 0 and `observed`
+    null.
+    """
+    # No filter or selection passes a `map_batches`, so none of the user's can hide an error.
+    cells = judged.map_batches(partial(report, layout))
+    cells = cells.filter(status <= EMPTY, pl.all_horizontal(pl.col(layout.path).is_not_null()))
+    if layout.keep_observations:
+        cells = cells.with_columns(n=1)
+    elif layout.period is None:
+        cells = cells.rename({"rows": "n"})
+    else:
+        cells = summarise(cells, layout, "n")
+
+    sums = ["n", "weight", "loss", *layout.sums, *(["squares"] if layout.squares else [])]
+    regressors = list(layout.covariates) if layout.regressors else []
+    cells = cells.select(
+        *layout.path,
+        *layout.totals,
+        pl.when(status == OBSERVED).then(pl.col(sums + regressors).cast(pl.Float64)).otherwise(0.0),
+    ).with_columns(observed=quotient(loss, weight))
+    if layout.squares:
+        cells = cells.with_columns(squares=without_rounding(pl.col("squares"), observed, weight))
+
+    cells = cells.sort(*layout.path, "observed", nulls_last=True)
+    return cells.filter((pl.col("n") > 0) | starts_run(layout.path))
+
+
+def starts_run(keys: list[str]) -> pl.Expr:
+    """True on the first row of each key, in a frame sorted by them."""
+    if not keys:
+        return pl.int_range(pl.len()) == 0
+    return pl.any_horizontal(pl.col(key).ne_missing(pl.col(key).shift()) for key in keys)
+
+
+def _settled(total: pl.Expr, portfolio: Groups) -> pl.Expr:
+    """0.1 + 0.2 − 0.3 of exposure is a full refund, not a tiny or a negative weight."""
+    largest = portfolio.over(pl.when(status == OBSERVED).then(total.abs()).max())
+    stands = (pl.col("rows") == 1) | (total.abs() > _CANCELLED * largest) | (status != OBSERVED)
+    return pl.when(stands).then(total).otherwise(0.0)

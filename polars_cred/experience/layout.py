@@ -1,0 +1,90 @@
+"""Which columns a model reads, and what it needs kept of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import polars as pl
+
+Column = str | pl.Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """One way in which data can be invalid."""
+
+    broken: pl.Expr
+    cause: str
+    cure: str
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A model's demands on the rows.
+
+    Inside the library the user's keys go by position (`by_0`, `key_0`, `period`), so no name
+    of theirs can clash with one of ours.
+    """
+
+    key_names: tuple[str, ...]
+    by_names: tuple[str, ...]
+    value: Column
+    is_ratio: bool
+    weight: Column | None
+    period: str | None
+    drop_invalid: bool
+    # Further inputs, under our names: averaged by weight into an observation, or summed.
+    covariates: Mapping[str, str] = field(default_factory=dict)
+    totals: Mapping[str, Column] = field(default_factory=dict)
+    # The model's own rules, on a row and on an observation (a period's sums).
+    row_rules: tuple[Rule, ...] = ()
+    observation_rules: tuple[Rule, ...] = ()
+    # What a cell holds besides `n`, `weight`, `loss` and the totals.
+    squares: bool = True
+    sums: Mapping[str, pl.Expr] = field(default_factory=dict)
+    # Regressors may be dates, and a cell is kept for each of their values.
+    regressors: bool = False
+    # A cell for each observation, where sums are not enough.
+    keep_observations: bool = False
+
+    @property
+    def by(self) -> list[str]:
+        return [f"by_{index}" for index in range(len(self.by_names))]
+
+    @property
+    def keys(self) -> list[str]:
+        return [f"key_{index}" for index in range(len(self.key_names))]
+
+    @property
+    def path(self) -> list[str]:
+        return self.by + self.keys
+
+    @property
+    def path_names(self) -> dict[str, str]:
+        """The user's name for each of `path`."""
+        return dict(zip(self.path, self.by_names + self.key_names, strict=True))
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The user's name for each of `path` and for the period."""
+        return self.path_names | ({} if self.period is None else {"period": self.period})
+
+    def locate(self, row: Mapping[str, Any]) -> str:
+        """A row's keys in the user's words, for a message."""
+        return ", ".join(
+            f"{name}={show(row[ours])}" for ours, name in self.labels.items() if ours in row
+        )
+
+
+def show(label: object) -> str:
+    if label is None:
+        return "null"
+    return repr(label) if isinstance(label, str) else str(label)
+
+
+def describe(column: Column) -> str:
+    return repr(column) if isinstance(column, str) else str(column)
+
+
+def is_text(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)

@@ -1,0 +1,75 @@
+"""Say what is wrong with the cells. These callbacks raise or warn, and change nothing."""
+
+import polars as pl
+
+from polars_cred.errors import DataError, counted, warn
+from polars_cred.experience.layout import Layout, is_text
+from polars_cred.experience.rules import FIRST_FAULT, OBSERVED, all_rules, loss, status, weight
+
+
+def report(layout: Layout, cells: pl.DataFrame) -> pl.DataFrame:
+    if cells.is_empty():
+        raise DataError("There are no rows to price. Supply data, or check the filters upstream.")
+    invalid = cells.filter(status >= FIRST_FAULT)
+    if not invalid.is_empty():
+        _report_invalid(layout, invalid, everything=invalid.height == cells.height)
+    if cells["status"].min() != OBSERVED and _has_no_key(layout, cells):
+        raise DataError("There are no rows to price: all are blank or invalid. Supply data.")
+    for ours, name in layout.labels.items():
+        if is_text(cells.schema[ours]):
+            _report_lookalikes(name, cells[ours])
+    return cells
+
+
+def totals(cells: pl.DataFrame) -> dict[str, float]:
+    """The rows, and the finite weight and loss, that these cells hold."""
+    finite = [pl.when(total.is_finite()).then(total).sum() for total in (weight, loss)]
+    return cells.select(pl.col("rows").cast(pl.Int64).sum(), *finite).row(0, named=True)
+
+
+def describe_totals(sums: dict[str, float]) -> str:
+    return (
+        f"{counted(sums['rows'], 'row')}, with weight {sums['weight']:,.10g} "
+        f"and loss {sums['loss']:,.10g}"
+    )
+
+
+def _has_no_key(layout: Layout, cells: pl.DataFrame) -> bool:
+    return cells.filter(status < FIRST_FAULT).drop_nulls(layout.path).is_empty()
+
+
+def _report_invalid(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> None:
+    rules, findings = all_rules(layout), []
+    for (code,), cells in invalid.sort("status", *layout.labels).group_by(
+        "status", maintain_order=True
+    ):
+        rule = rules[code - FIRST_FAULT]
+        cause = rule.cause
+        if rule is rules[-1]:
+            nulls = [name for ours, name in layout.labels.items() if cells[ours].has_nulls()]
+            cause += " in " + " or ".join(map(repr, nulls))
+        findings.append(
+            f"\n- {counted(totals(cells)['rows'], 'row')} with {cause}, for example at "
+            f"{layout.locate(cells.row(0, named=True))}. {rule.cure}"
+        )
+    listed = "".join(findings)
+    if everything and layout.drop_invalid:
+        raise DataError(f"There are no rows to price, since every row is invalid:{listed}")
+    if not layout.drop_invalid:
+        raise DataError(f'Invalid data:{listed}\nTo leave such rows out, pass on_invalid="drop".')
+    warn(f"Left out {describe_totals(totals(invalid))}:{listed}")
+
+
+def _report_lookalikes(name: str, labels: pl.Series) -> None:
+    distinct = labels.unique().drop_nulls().cast(pl.String).to_frame("label")
+    folded = pl.col("label").str.strip_chars().str.to_lowercase()
+    alike = distinct.with_columns(folded=folded).filter(pl.col("folded").is_duplicated())
+    if alike.is_empty():
+        return
+    sets = alike.group_by("folded").agg(pl.col("label").sort()).sort("folded")["label"]
+    shown = "; ".join(" and ".join(map(repr, labels)) for labels in sets.head(5).to_list())
+    more = f" (and {len(sets) - 5:,} more)" if len(sets) > 5 else ""
+    warn(
+        f"Labels in {name!r} differ only in case or outer spaces, and are kept apart: {shown}"
+        f"{more}. If they are the same, use str.strip_chars() and str.to_uppercase()."
+    )

@@ -1,0 +1,83 @@
+"""Take a model's columns from the user's frame, under our names and as Float64."""
+
+from functools import partial
+from typing import NoReturn
+
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.errors import DataError, counted
+from polars_cred.experience.layout import Column, Layout, describe, is_text
+
+_MICROSECONDS_A_DAY = 86_400e6
+
+
+def select_rows(frame: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    """The keys, `value`, `weight` and any further inputs. Reads the schema, and no row."""
+    schema = frame.collect_schema()
+    arguments.require_columns(layout.labels.values(), schema)
+    selection = [_label(name, schema[name]).alias(ours) for ours, name in layout.labels.items()]
+
+    inputs: dict[str, Column] = {"value": layout.value, **layout.covariates, **layout.totals}
+    if layout.weight is not None:
+        inputs["weight"] = layout.weight
+    text = []
+    for ours, column in inputs.items():
+        expression, dtype = _resolve(column, schema)
+        if is_text(dtype):
+            text.append(column)
+            expression, dtype = pl.lit(None), pl.Null()
+        dates = layout.regressors and ours in layout.covariates
+        selection.append(as_number(expression, dtype, describe(column), dates=dates).alias(ours))
+
+    rows = frame.select(selection)
+    return _refuse_text(frame, text[0], rows.collect_schema()) if text else rows
+
+
+def as_number(column: pl.Expr, dtype: pl.DataType, name: str, *, dates: bool) -> pl.Expr:
+    """Float64. Where `dates` are allowed they count in days since 1970."""
+    if dtype.is_numeric() or isinstance(dtype, pl.Boolean | pl.Null):
+        return column.cast(pl.Float64)
+    if dates and isinstance(dtype, pl.Date | pl.Datetime):
+        return column.dt.epoch("us") / _MICROSECONDS_A_DAY
+    raise DataError(f"Column {name} is {dtype}, where numbers are needed. Convert it first.")
+
+
+def _label(name: str, dtype: pl.DataType) -> pl.Expr:
+    if dtype.is_nested() or dtype == pl.Object:
+        raise DataError(f"Column {name!r} is {dtype}. A key must be text, a number or a date.")
+    return named(name).fill_nan(None) if dtype.is_float() else named(name)
+
+
+def named(name: str) -> pl.Expr:
+    """The column of exactly this name: `pl.col` reads `*` and `^…$` as patterns."""
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        return pl.col(f"^{pl.escape_regex(name)}$")
+    return pl.col(name)
+
+
+def _resolve(column: Column, schema: pl.Schema) -> tuple[pl.Expr, pl.DataType]:
+    if isinstance(column, str):
+        arguments.require_columns([column], schema)
+        return named(column), schema[column]
+    arguments.require_columns(column.meta.root_names(), schema)
+    dtypes = pl.LazyFrame(schema=schema).select(column).collect_schema().dtypes()
+    if len(dtypes) != 1:
+        raise ValueError(f"The expression {column} gives {len(dtypes)} columns; one is needed.")
+    return column, dtypes[0]
+
+
+def _refuse_text(frame: pl.LazyFrame, column: Column, schema: pl.Schema) -> pl.LazyFrame:
+    """A plan that fails on `collect`: an example value can only come from reading."""
+    text = (named(column) if isinstance(column, str) else column).cast(pl.String)
+    unreadable = pl.when(text.cast(pl.Float64, strict=False).is_null()).then(text)
+    found = frame.select(rows=text.count(), example=pl.coalesce(unreadable.min(), text.min()))
+    return found.map_batches(partial(_raise_text, column), schema=schema)
+
+
+def _raise_text(column: Column, found: pl.DataFrame) -> NoReturn:
+    rows, example = found.row(0)
+    raise DataError(
+        f"Column {describe(column)} holds text where numbers are needed, in "
+        f"{counted(rows, 'row')}, for example {example!r}. Clean it and cast it to Float64."
+    )

@@ -1,0 +1,122 @@
+"""The input rules. Every row, and with `period` every period's sums, gets a status."""
+
+import polars as pl
+
+from polars_cred.experience.layout import Layout, Rule, describe
+
+# A status from FIRST_FAULT on stands for the rule at that offset in `all_rules`.
+OBSERVED, EMPTY, FIRST_FAULT = 0, 1, 2
+
+status, value, weight, loss = pl.col("status"), pl.col("value"), pl.col("weight"), pl.col("loss")
+
+
+def all_rules(layout: Layout) -> list[Rule]:
+    return [*_row_rules(layout), *_observation_rules(layout), _key_rule(layout)]
+
+
+def row_status(layout: Layout) -> pl.Expr:
+    """What a row shows by itself. Without `period` that is everything but its keys."""
+    rules = _row_rules(layout)
+    ordinary = loss.is_finite() & weight.is_finite()
+    if layout.period is None:
+        rules += _observation_rules(layout)
+        ordinary &= weight > 0
+    own_rules = layout.row_rules + (layout.observation_rules if layout.period is None else ())
+
+    empty = pl.lit(False)
+    if layout.is_ratio:
+        empty = (weight == 0) | (value.is_null() & (weight.is_null() | (layout.weight is None)))
+    elif layout.period is None:
+        empty = (weight.fill_null(0) == 0) & (loss.fill_null(0) == 0)
+    judged = _first_broken(empty, rules, FIRST_FAULT)
+    if own_rules or layout.covariates:
+        return judged
+    # Polars skips the long branch for a batch in which every row is ordinary.
+    if layout.is_ratio:
+        ordinary &= weight != 0
+    return pl.when(ordinary).then(_code(OBSERVED)).otherwise(judged)
+
+
+def period_status(layout: Layout) -> pl.Expr:
+    """What only a period's sums show, so that stacked claim rows and refunds work."""
+    first = FIRST_FAULT + len(_row_rules(layout))
+    judged = _first_broken((weight == 0) & (loss == 0), _observation_rules(layout), first)
+    return pl.when(status == OBSERVED).then(judged).otherwise(status)
+
+
+def key_status(layout: Layout) -> pl.Expr:
+    last = FIRST_FAULT + len(all_rules(layout)) - 1
+    broken = _key_rule(layout).broken & (status == OBSERVED)
+    return pl.when(broken).then(_code(last)).otherwise(status)
+
+
+def not_negative(column: str, model: str) -> Rule:
+    return Rule(
+        loss < 0,
+        f"a negative value in {column}",
+        f"{model} needs observations of at least 0: net recoveries against their claims.",
+    )
+
+
+def _row_rules(layout: Layout) -> list[Rule]:
+    values, weights = _column_names(layout)
+    has_weight = weight != 0 if layout.is_ratio else weight > 0
+    rules = [
+        Rule(~weight.is_finite(), f"NaN or infinity in {weights}", "Correct those weights."),
+        Rule(
+            ~value.is_finite() | ~loss.is_finite(),
+            f"NaN or infinity in {values}",
+            "Correct those values.",
+        ),
+        Rule(
+            value.is_null() & has_weight,
+            f"a null in {values} with positive weight",
+            "Supply the ratio, or set the weight to 0."
+            if layout.is_ratio
+            else "If a null means no claims, use fill_null(0).",
+        ),
+    ]
+    if layout.is_ratio:
+        cause = f"a ratio in {values} with a null weight in {weights}"
+        rules.append(Rule(weight.is_null(), cause, "Supply the weight."))
+    for ours, name in layout.covariates.items():
+        missing = ~pl.col(ours).is_finite().fill_null(False) & (weight != 0)
+        rules.append(Rule(missing, f"null, NaN or infinity in {name!r}", "Supply the value."))
+    return rules + list(layout.row_rules)
+
+
+def _observation_rules(layout: Layout) -> list[Rule]:
+    values, weights = _column_names(layout)
+    if layout.period is None:
+        summed, hint = "", ", or pass `period` if other rows of the same period make up for it"
+    else:
+        summed, hint = ", summed over the period", ""
+    return [
+        Rule(weight < 0, f"a negative weight in {weights}{summed}", f"Correct the weight{hint}."),
+        Rule(
+            weight.fill_null(0) == 0,
+            f"a loss in {values} without weight in {weights}{summed}",
+            f"Supply the weight{hint}.",
+        ),
+        *layout.observation_rules,
+    ]
+
+
+def _key_rule(layout: Layout) -> Rule:
+    missing = pl.any_horizontal(pl.col(list(layout.labels)).is_null())
+    return Rule(missing, "a null key or period", "Give those rows a label with fill_null.")
+
+
+def _column_names(layout: Layout) -> tuple[str, str]:
+    return describe(layout.value), describe("weight" if layout.weight is None else layout.weight)
+
+
+def _first_broken(empty: pl.Expr, rules: list[Rule], first: int) -> pl.Expr:
+    judged = _code(OBSERVED)
+    for code, rule in reversed(list(enumerate(rules, first))):
+        judged = pl.when(rule.broken).then(_code(code)).otherwise(judged)
+    return pl.when(empty).then(_code(EMPTY)).otherwise(judged)
+
+
+def _code(code: int) -> pl.Expr:
+    return pl.lit(code, pl.UInt8)

@@ -1,0 +1,84 @@
+"""The `Fit` that `model.fit` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+
+import polars as pl
+
+from polars_cred import arguments, frames
+from polars_cred.files import PathLike
+from polars_cred.fit import storage, summary
+from polars_cred.fit.predict import predict
+from polars_cred.fit.record import Record
+from polars_cred.frames import Frame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model, from `model.fit` or `load`. It is immutable and holds no raw rows.
+
+    >>> import polars as pl, polars_cred as cred
+    >>> model = cred.BuhlmannStraub("state", ratio="average_claim", weight="claims")
+    >>> fit = model.fit(cred.datasets.hachemeister())
+    >>> round(fit.parameter("collective"), 2)
+    1683.71
+    >>> fit.predict(pl.DataFrame({"state": [4, 99]}))["estimate"].round(2).to_list()
+    [1442.97, 1683.71]
+    """
+
+    _record: Record
+
+    @property
+    def table(self) -> pl.DataFrame:
+        """One row for each risk, leaf or cell."""
+        return self._record.table.clone()
+
+    @property
+    def parameters(self) -> pl.DataFrame:
+        """The `by` columns, `parameter`, `term` (a level or factor, else null) and `value`."""
+        return self._record.parameters.clone()
+
+    @property
+    def levels(self) -> Mapping[str, pl.DataFrame]:
+        """A table for each level of a hierarchy, or each factor of a tariff."""
+        levels = self._record.levels
+        return MappingProxyType({name: table.clone() for name, table in levels.items()})
+
+    def parameter(self, name: str, term: str | None = None) -> float:
+        """One parameter's value, for a fit without `by`."""
+        if self._record.by:
+            raise ValueError("A fit with `by` has values for each portfolio: use fit.parameters.")
+        parameters = self._record.parameters
+        arguments.choice("name", name, parameters["parameter"].unique().sort().to_list())
+        values = dict(parameters.filter(parameter=name).select("term", "value").iter_rows())
+        if term is None and len(values) == 1:
+            (term,) = values
+        if term not in values:
+            raise ValueError(f"`term` for {name!r} is one of {list(values)}, not {term!r}.")
+        if values[term] is None:
+            raise ValueError(f"{name!r} was not given, and the data does not determine it.")
+        return float(values[term])
+
+    def predict(self, frame: Frame, name: str = "estimate") -> Frame:
+        """`frame` with one more column: the same rows, in the same order, lazy if it was.
+
+        An unseen risk gets the collective, an unseen node its nearest known ancestor's estimate,
+        and an unseen level a neutral effect. An unseen `by` portfolio gets null, with a warning.
+        """
+        if not isinstance(name, str):
+            raise TypeError(f"`name` takes a column name, not {name!r}.")
+        predictor = self._record.predictor
+        return frames.transform(frame, lambda rows: predict(predictor, rows, name, quiet=False))
+
+    def save(self, path: PathLike) -> None:
+        """Write one file for `load`. If that fails, a file already there stays whole."""
+        storage.write(self._record, path)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._record)
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one."""
+    return Fit(storage.read(path))

@@ -1,0 +1,44 @@
+"""Everything that a fit holds, as plain data. No model class or expression is part of it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import polars as pl
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One part of a prediction.
+
+    Its value comes from the first of `lookups` that knows the row's keys (a lookup is a frame of
+    keys and, last, a value), or else from `default`: a number, or a column of the row. It is then
+    multiplied by the row's column `times`.
+    """
+
+    lookups: tuple[pl.DataFrame, ...]
+    default: float | str | None = None
+    times: str | None = None
+    times_is_date: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    terms: tuple[Term, ...]
+    combine: Literal["sum", "product"] = "sum"
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    model: str
+    title: str
+    # The model's arguments as Python text, and what they mean in words.
+    arguments: dict[str, str]
+    assumptions: list[str]
+    by: list[str]
+    keys: list[str]
+    # Rows, weight and loss: "used", "empty" (no observation) and "left_out" (invalid).
+    data: dict[str, dict[str, float]]
+    table: pl.DataFrame
+    parameters: pl.DataFrame
+    levels: dict[str, pl.DataFrame]
+    predictor: Predictor

@@ -1,0 +1,252 @@
+"""What all models share: their common keywords, and the way from rows to a table or a fit."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple
+
+import polars as pl
+
+from polars_cred import arguments, frames
+from polars_cred.arguments import Names
+from polars_cred.experience import cells as reduction
+from polars_cred.experience.checked import check, judge, starts_run
+from polars_cred.experience.layout import Column, Layout
+from polars_cred.experience.report import totals
+from polars_cred.experience.rows import select_rows
+from polars_cred.experience.rules import EMPTY, OBSERVED, status
+from polars_cred.fit.fit import Fit
+from polars_cred.fit.record import Predictor, Record, Term
+from polars_cred.frames import Frame
+from polars_cred.models.run import Run
+
+COMMON_COLUMNS = ("n", "weight", "observed", "estimate")
+
+
+class Parameter(NamedTuple):
+    """A row of `fit.parameters`, and the solved column that repeats it on each portfolio."""
+
+    name: str
+    term: str | None = None
+    column: str | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Model(ABC):
+    """The keywords that every model takes.
+
+    Args:
+        ratio: The observation per unit of weight: a column name or an expression.
+        loss: Its total. Give exactly one of `ratio` and `loss`.
+        weight: Exposure, premium or claim count. Left out: 1 a row.
+        period: Rows of the same keys and period are summed into one observation.
+            Left out: each row is one.
+        by: Independent portfolios, each with its own structure parameters.
+        on_invalid: "raise", or "drop" to leave invalid rows out with a warning.
+    """
+
+    ratio: Column | None = None
+    loss: Column | None = None
+    weight: Column | None = None
+    period: str | None = None
+    by: Names | None = None
+    on_invalid: Literal["raise", "drop"] = "raise"
+
+    _title: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        # A list that its owner changes later must not change a frozen model.
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
+        if (self.ratio is None) == (self.loss is None):
+            raise ValueError("Give exactly one of `ratio` (per unit of weight) and `loss` (total).")
+        for name in ("ratio", "loss", "weight"):
+            if not isinstance(column := getattr(self, name), str | pl.Expr | None):
+                raise TypeError(f"`{name}` takes a column name or an expression, not {column!r}.")
+        arguments.column_name("period", self.period)
+        arguments.choice("on_invalid", self.on_invalid, ["raise", "drop"])
+        self._check_arguments()
+        self._check_names()
+
+    def estimate(self, frame: Frame) -> Frame:
+        """The table of estimates. A LazyFrame gives a LazyFrame, and reads nothing yet."""
+        layout = self._layout()
+
+        def plan(rows: pl.LazyFrame) -> pl.LazyFrame:
+            cells = judge(reduction.reduce(select_rows(rows, layout), layout), layout)
+            return self._table(self._solve(check(cells, layout), Run(lazy=True)))
+
+        return frames.transform(frame, plan)
+
+    def fit(self, frame: pl.DataFrame | pl.LazyFrame) -> Fit:
+        """Read the rows once, and give the `Fit`."""
+        layout = self._layout()
+        rows = select_rows(frames.lazy(frame), layout)
+        cells = reduction.reduce(rows, layout).collect(engine="streaming")
+        return self._fit_cells(cells, frames.lazy(frame).collect_schema(), Run(lazy=False))
+
+    # What a model supplies
+
+    @abstractmethod
+    def _check_arguments(self) -> None: ...
+
+    @abstractmethod
+    def _key_names(self) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+        """Checked cells to a row for each key, with the table's columns and the parameters."""
+
+    @abstractmethod
+    def _columns(self) -> Sequence[str | tuple[str, str]]:
+        """The table's columns after the common four: a name, or (solved column, public name)."""
+
+    @abstractmethod
+    def _parameters(self) -> list[Parameter]: ...
+
+    @abstractmethod
+    def _assumptions(self) -> list[str]: ...
+
+    def _layout(self) -> Layout:
+        value = self.loss if self.ratio is None else self.ratio
+        assert value is not None
+        return Layout(
+            key_names=self._key_names(),
+            by_names=arguments.names("by", self.by, optional=True),
+            value=value,
+            is_ratio=self.ratio is not None,
+            weight=self.weight,
+            period=self.period,
+            drop_invalid=self.on_invalid == "drop",
+        )
+
+    def _levels(self, solved: pl.DataFrame) -> dict[str, pl.DataFrame]:
+        return {}
+
+    def _predictor(self, solved: pl.DataFrame, schema: Mapping[str, pl.DataType]) -> Predictor:
+        layout = self._layout()
+        own = self._lookup(solved, layout.path, "estimate")
+        return Predictor((Term((own, self._lookup(solved, layout.by, "collective"))),))
+
+    # What is the same for all
+
+    def _fit_cells(self, cells: pl.DataFrame, schema: Mapping[str, pl.DataType], run: Run) -> Fit:
+        layout = self._layout()
+        _refuse_clash(layout.by_names, ["parameter", "term", "value"])
+        judged = judge(cells.lazy(), layout).collect()
+        solved = self._solve(check(judged.lazy(), layout), run).collect()
+        parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
+        record = Record(
+            model=type(self).__name__,
+            title=self._title,
+            arguments=self._given(),
+            assumptions=self._assumptions(),
+            by=list(layout.by_names),
+            keys=list(layout.key_names),
+            data={name: totals(judged.filter(part)) for name, part in parts.items()},
+            table=self._table(solved),
+            parameters=self._parameter_table(solved),
+            levels=self._levels(solved),
+            predictor=self._predictor(solved, schema),
+        )
+        return Fit(record)
+
+    def _public_names(self) -> dict[str, str]:
+        columns = [*COMMON_COLUMNS, *self._columns()]
+        return dict((column, column) if isinstance(column, str) else column for column in columns)
+
+    def _table(self, solved: Frame) -> Frame:
+        columns = self._layout().path_names | self._public_names()
+        return solved.select(pl.col(ours).alias(name) for ours, name in columns.items())
+
+    def _parameter_table(self, solved: pl.DataFrame) -> pl.DataFrame:
+        layout = self._layout()
+        portfolios = solved.filter(starts_run(layout.by))
+        parts = [
+            portfolios.select(
+                *layout.by,
+                parameter=pl.lit(name),
+                term=pl.lit(term, pl.String),
+                value=pl.col(column or name).cast(pl.Float64),
+            )
+            for name, term, column in self._parameters()
+        ]
+        table = pl.concat(parts)
+        return self._named(table.sort(layout.by, maintain_order=True) if layout.by else table)
+
+    def _lookup(self, solved: pl.DataFrame, keys: list[str], column: str) -> pl.DataFrame:
+        """For predictions: the value of `column` for each of `keys`, under the user's names."""
+        table = solved.select(*keys, column)
+        if keys != self._layout().path:
+            table = table.unique(keys, maintain_order=True) if keys else table.head(1)
+        return self._named(table.rename({column: "estimate"}))
+
+    def _named(self, table: pl.DataFrame) -> pl.DataFrame:
+        names = self._layout().path_names
+        return table.select(pl.col(ours).alias(names.get(ours, ours)) for ours in table.columns)
+
+    def _check_names(self) -> None:
+        layout = self._layout()
+        labels = list(layout.labels.values())
+        for name in labels:
+            if labels.count(name) > 1:
+                raise ValueError(
+                    f"Column {name!r} has two roles. The keys, `by` and `period` must differ."
+                )
+        results = list(self._public_names().values())
+        for index, name in enumerate(results):
+            _refuse_clash([name], results[:index])
+        _refuse_clash(layout.by_names + layout.key_names, results)
+
+    def _given(self) -> dict[str, str]:
+        """The arguments that differ from their defaults, positional ones first, as text."""
+        given = {}
+        for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only)):
+            value = getattr(self, field.name)
+            if isinstance(value, pl.Expr):
+                given[field.name] = str(value)
+            elif value != field.default:
+                given[field.name] = repr(value)
+        return given
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={value}" for name, value in self._given().items())
+        return f"{type(self).__name__}({given})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            _same(getattr(self, field.name), getattr(other, field.name))
+            for field in dataclasses.fields(self)
+        )
+
+    def __hash__(self) -> int:
+        return hash((type(self), self._key_names()))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RiskModel(Model):
+    """A model with one estimate for each risk."""
+
+    risk: Names
+
+    def _key_names(self) -> tuple[str, ...]:
+        return arguments.names("risk", self.risk)
+
+
+def _frozen(value: object) -> object:
+    if isinstance(value, list | tuple):
+        return tuple(map(_frozen, value))
+    return dict(value) if isinstance(value, Mapping) else value
+
+
+def _same(one: object, other: object) -> bool:
+    if isinstance(one, pl.Expr) or isinstance(other, pl.Expr):
+        return isinstance(one, pl.Expr) and isinstance(other, pl.Expr) and one.meta.eq(other)
+    return one == other
+
+
+def _refuse_clash(names: Sequence[str], results: Sequence[str]) -> None:
+    for name in names:
+        if name in results:
+            raise ValueError(f"Column {name!r} is named like a column of the result. Rename it.")

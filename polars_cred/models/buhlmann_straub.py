@@ -1,0 +1,227 @@
+"""Bühlmann (1967) and Bühlmann and Straub (1970). See docs/models/buhlmann-straub.md."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Literal
+
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.experience.layout import Layout, describe
+from polars_cred.experience.rules import not_negative
+from polars_cred.expressions import Groups, blend, credibility_factor, quotient
+from polars_cred.models import doubts
+from polars_cred.models.base import Model, Parameter, RiskModel
+from polars_cred.models.run import Run
+from polars_cred.models.variance import (
+    between_sums,
+    observed,
+    pseudo_variance,
+    repeats,
+    weight,
+    z_from_variances,
+)
+
+Collective = Literal["credibility", "weighted"] | float
+
+within, between = pl.col("within_variance"), pl.col("between_variance")
+z, k, collective = pl.col("z"), pl.col("k"), pl.col("collective")
+mean, short = pl.col("weighted_mean"), pl.col("short")
+
+
+def check_collective(value: Collective) -> None:
+    arguments.choice_or_number("collective", value, ["credibility", "weighted"])
+
+
+def describe_collective(value: Collective) -> str:
+    kinds: dict[Collective, str] = {
+        "credibility": "credibility-weighted mean",
+        "weighted": "weighted mean",
+    }
+    return f"collective: {kinds.get(value, 'given')}"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OneLevel(Model):
+    """The structure parameters of one level of independent risks, and their `z`."""
+
+    method: Literal["unbiased", "iterative"] = "unbiased"
+    collective: Collective = "credibility"
+    within_variance: float | Literal["poisson"] | None = None
+    between_variance: float | None = None
+    k: float | None = None
+
+    _unit: ClassVar[str] = "risk"
+
+    def _check_arguments(self) -> None:
+        arguments.choice("method", self.method, ["unbiased", "iterative"])
+        check_collective(self.collective)
+        if self.within_variance is not None:
+            given = self.within_variance
+            arguments.choice_or_number("within_variance", given, ["poisson"], at_least=0)
+        arguments.number("between_variance", self.between_variance, at_least=0, optional=True)
+        arguments.number("k", self.k, at_least=0, optional=True)
+        if None not in (self.k, self.within_variance, self.between_variance):
+            raise ValueError("`k` is within_variance / between_variance: give two of them at most.")
+
+    def _layout(self) -> Layout:
+        layout = super()._layout()
+        if self.within_variance != "poisson":
+            return layout
+        rule = not_negative(describe(layout.value), "A Poisson within variance")
+        return replace(layout, observation_rules=(rule,))
+
+    def _credibility(self, risks: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+        """Add the parameters, `z`, `collective` and the variance of the collective."""
+        layout = self._layout()
+        portfolio = Groups(layout.by)
+        risks = risks.with_columns(
+            total_weight=portfolio.sum(weight),
+            weighted_mean=portfolio.mean(observed, weight),
+            freedom=portfolio.sum(repeats),
+        ).with_columns(within_variance=self._within(portfolio))
+        risks = self._between(risks, portfolio, run)
+
+        shortages = self._shortages()
+        kappa: pl.Expr
+        if self.k is None:
+            factor = z_from_variances(weight, within, between)
+            kappa = pl.when(between > 0).then(within / between).when(between == 0).then(math.inf)
+        else:
+            factor, kappa = credibility_factor(weight, self.k), pl.lit(float(self.k))
+        risks = risks.with_columns(z=factor, k=kappa, short=doubts.any_of(shortages))
+        risks = self._collective(risks.with_columns(total_z=portfolio.sum(z)), portfolio)
+
+        estimated = self.k is None and self.between_variance is None
+        no_spread = doubts.Doubt(
+            (between == 0) & estimated,
+            f"The between variance is estimated at or below 0 and set to 0: the {self._unit}s "
+            "differ by no more than chance, so z is 0 and every estimate is the collective. "
+            "To credit their experience anyway, give `between_variance` or `k`.",
+        )
+        return doubts.report(risks, layout, *shortages, no_spread)
+
+    def _within(self, portfolio: Groups) -> pl.Expr:
+        if self.within_variance == "poisson":
+            return mean
+        if self.within_variance is not None:
+            return pl.lit(float(self.within_variance))
+        if self.k is not None and self.between_variance is not None:
+            return pl.lit(float(self.k * self.between_variance))
+        return quotient(portfolio.sum(pl.col("squares")), pl.col("freedom"))
+
+    def _between(self, risks: pl.LazyFrame, portfolio: Groups, run: Run) -> pl.LazyFrame:
+        if self.between_variance is not None:
+            raw = pl.lit(float(self.between_variance))
+        elif self.k is not None:
+            raw = quotient(within, pl.lit(float(self.k)))
+        else:
+            risks = between_sums(risks, portfolio, weight, within, observed)
+            raw = quotient(pl.col("B"), pl.col("c"))
+        risks = risks.with_columns(
+            between_variance_raw=raw, between_variance=raw.clip(lower_bound=0), iterations=0.0
+        )
+        if self.method == "unbiased" or self.k is not None or self.between_variance is not None:
+            return risks
+
+        def iterate(risks: pl.DataFrame) -> pl.DataFrame:
+            a, steps = pseudo_variance(
+                risks, portfolio, portfolio, weight, within, observed, between, run
+            )
+            return risks.with_columns(between_variance=a, iterations=steps)
+
+        return run.step(risks, iterate, ["between_variance", "iterations"])
+
+    def _collective(self, risks: pl.LazyFrame, portfolio: Groups) -> pl.LazyFrame:
+        total_weight, total_z = pl.col("total_weight"), pl.col("total_z")
+        concentration = quotient(portfolio.sum(weight**2), total_weight**2)
+        value, variance = mean, between * concentration + quotient(within, total_weight)
+        if self.collective == "credibility":
+            credible = pl.when(total_z > 0)
+            value = credible.then(portfolio.sum(z * observed) / total_z).otherwise(value)
+            variance = credible.then(between / total_z).otherwise(variance)
+        elif self.collective != "weighted":
+            value, variance = pl.lit(float(self.collective)), pl.lit(0.0)
+        return risks.with_columns(collective=value, collective_variance=variance)
+
+    def _shortages(self) -> list[doubts.Shortage]:
+        unit, shortages = self._unit, []
+        needs_within = self.k is None and isinstance(self.within_variance, str | None)
+        needs_between = self.k is None and self.between_variance is None
+        if needs_within or needs_between or isinstance(self.collective, str):
+            shortages.append(doubts.no_observations(pl.col("total_weight") == 0))
+        if needs_between:
+            shortages.append(
+                doubts.only_one(pl.col("members") < 2, unit, "`between_variance` or `k`")
+            )
+        if needs_within:
+            supply = '`within_variance` ("poisson" for claim counts) or `k`'
+            shortages.append(doubts.never_twice(within.is_null(), unit, supply))
+        return shortages
+
+    def _parameters(self) -> list[Parameter]:
+        names = ["collective", "within_variance", "between_variance", "between_variance_raw", "k"]
+        return [Parameter(name) for name in [*names, "iterations"]]
+
+    def _assumptions(self) -> list[str]:
+        kinds: dict[object, str] = {None: "estimated", "poisson": "the mean (Poisson)"}
+        between_kind = f"estimated ({self.method})" if self.k is None else "from the given k"
+        return [
+            f"independent {self._unit}s, whose observations have variance within_variance / weight",
+            f"within variance: {kinds.get(self.within_variance, 'given')}",
+            f"between variance: {between_kind if self.between_variance is None else 'given'}",
+            describe_collective(self.collective),
+        ]
+
+
+def squared_error() -> pl.Expr:
+    """a(1 − z) for the risk, and what the collective's own error adds."""
+    # With k = 0 the between variance is infinite, and the error is the risk's own noise.
+    own_noise = pl.when((k == 0) & (z == 1)).then(within / weight)
+    return pl.coalesce(between * (1 - z) + (1 - z) ** 2 * pl.col("collective_variance"), own_noise)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BuhlmannStraub(OneLevel, RiskModel):
+    """Blend each risk's weighted mean with the collective, by z = weight / (weight + k).
+
+    Args:
+        risk: The column, or columns, that identify a risk.
+        method: The between variance's estimator: "unbiased", or "iterative" (Bichsel-Straub).
+        collective: "credibility" (the premiums then add up to the losses), "weighted" or a number.
+        within_variance: A number, or "poisson" for claim counts. Left out: estimated.
+        between_variance: A number. Left out: estimated.
+        k: within_variance / between_variance, given directly.
+
+    >>> import polars_cred as cred
+    >>> model = cred.BuhlmannStraub("state", ratio="average_claim", weight="claims")
+    >>> model.estimate(cred.datasets.hachemeister())["estimate"].round(1).to_list()
+    [2055.2, 1523.7, 1793.4, 1443.0, 1603.3]
+    """
+
+    _title: ClassVar[str] = "Bühlmann-Straub credibility"
+
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+        return self._credibility(cells, run).with_columns(
+            estimate=blend(observed, z, collective),
+            complement=collective,
+            std_error=pl.when(~short).then(squared_error().sqrt()),
+        )
+
+    def _columns(self) -> list[str]:
+        return ["z", "complement", "std_error"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Buhlmann(BuhlmannStraub):
+    """`BuhlmannStraub` with a weight of 1 for each row.
+
+    >>> import polars_cred as cred
+    >>> model = cred.Buhlmann("state", ratio="average_claim")
+    >>> model.estimate(cred.datasets.hachemeister())["estimate"].round().to_list()
+    [2044.0, 1519.0, 1814.0, 1376.0, 1602.0]
+    """
+
+    weight: None = field(default=None, init=False)
+
+    _title: ClassVar[str] = "Bühlmann credibility"

@@ -1,0 +1,41 @@
+"""How a model's steps that are not expressions get run."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import polars as pl
+
+from polars_cred.errors import ConvergenceError, counted
+
+
+@dataclass(frozen=True)
+class Run:
+    lazy: bool
+
+    def step(
+        self,
+        cells: pl.LazyFrame,
+        function: Callable[[pl.DataFrame], pl.DataFrame],
+        adds: list[str],
+    ) -> pl.LazyFrame:
+        """The cells with the Float64 columns `adds`, which `function` computes from all of them."""
+        schema: Mapping[str, pl.DataType] = {
+            **cells.collect_schema(),
+            **dict.fromkeys(adds, pl.Float64()),
+        }
+
+        def conforming(collected: pl.DataFrame) -> pl.DataFrame:
+            result = function(collected).select(list(schema))
+            return result.with_columns(pl.col(adds).cast(pl.Float64))
+
+        if self.lazy:
+            return cells.map_batches(conforming, schema=schema)
+        # In the caller's thread, where Ctrl-C reaches it.
+        return conforming(cells.collect()).lazy()
+
+    def sweeps(self, most: int, what: str, cure: str = "") -> Iterator[int]:
+        """Count an iteration's steps from 1. A loop that outlasts them has not converged."""
+        yield from range(1, most + 1)
+        raise ConvergenceError(
+            f"{what} did not converge in {counted(most, 'iteration')}. {cure}".strip()
+        )

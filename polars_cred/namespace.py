@@ -1,0 +1,81 @@
+"""`.cred` on frames and on expressions. Nothing is computed here."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec
+
+import polars as pl
+
+from polars_cred import expressions
+from polars_cred.expressions import Operand
+from polars_cred.fit.fit import Fit
+from polars_cred.models.base import Model
+from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
+
+P = ParamSpec("P")
+AnyFrame = pl.DataFrame | pl.LazyFrame
+
+
+def _estimator(model: Callable[P, Model]) -> Callable[Concatenate[Any, P], AnyFrame]:
+    """The method for `model(...).estimate(frame)`, with the class's own signature and help."""
+
+    def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> AnyFrame:
+        table: AnyFrame = model(*args, **kwargs).estimate(self._frame)
+        return table
+
+    signature = inspect.signature(model)
+    this = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+    method.__dict__["__signature__"] = inspect.Signature([this, *signature.parameters.values()])
+    method.__doc__ = f"{inspect.getdoc(model)}\n\n{inspect.getdoc(Model)}"
+    return method
+
+
+@pl.api.register_dataframe_namespace("cred")
+@pl.api.register_lazyframe_namespace("cred")
+class FrameNamespace:
+    """Each estimator takes its model class's arguments, and gives its table."""
+
+    def __init__(self, frame: AnyFrame) -> None:
+        self._frame = frame
+
+    buhlmann_straub = _estimator(BuhlmannStraub)
+    buhlmann = _estimator(Buhlmann)
+
+    def fit(self, model: Model) -> Fit:
+        """The same as `model.fit(frame)`."""
+        if not isinstance(model, Model):
+            raise TypeError(f"`model` takes a model, such as BuhlmannStraub(...), not {model!r}.")
+        return model.fit(self._frame)
+
+
+@pl.api.register_expr_namespace("cred")
+class ExprNamespace:
+    """Building blocks for `select`, `agg` and `over`. They apply no input rules."""
+
+    def __init__(self, expression: pl.Expr) -> None:
+        self._expression = expression
+
+    def weighted_mean(self, weight: Operand) -> pl.Expr:
+        """Σwx/Σw over the rows that have a value and a weight; null if there are none.
+
+        >>> frame = pl.DataFrame({"x": [1, 4, None], "w": [2, 1, 5]})
+        >>> frame.select(pl.col("x").cred.weighted_mean("w")).item()
+        2.0
+        """
+        return expressions.weighted_mean(self._expression, weight)
+
+    def z(self, k: Operand) -> pl.Expr:
+        """The credibility factor of this weight, w/(w + k).
+
+        >>> pl.select(pl.lit(30).cred.z(10)).item()
+        0.75
+        """
+        return expressions.credibility_factor(self._expression, k)
+
+    def blend(self, z: Operand, complement: Operand) -> pl.Expr:
+        """z times this value, plus 1 − z times the complement.
+
+        >>> pl.select(pl.lit(1600).cred.blend(0.5, 2500)).item()
+        2050.0
+        """
+        return expressions.blend(self._expression, z, complement)
