@@ -104,10 +104,9 @@ def _common_dtype(name: str, one: pl.DataType, other: pl.DataType) -> pl.DataTyp
 def _convert(labels: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
     if is_text(dtype):
         labels = labels.cast(pl.String)
-        if isinstance(common, pl.Date):
-            return labels.str.to_date("%Y-%m-%d", strict=False)
-        if isinstance(common, pl.Datetime):
-            return labels.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", strict=False).cast(common)
+        if common.is_temporal():
+            formats = ["%F", "%F %T%.f", "%FT%T%.f"]
+            labels = pl.coalesce(labels.str.to_datetime(form, strict=False) for form in formats)
     return labels.cast(common, strict=False)
 
 

@@ -1,0 +1,38 @@
+"""The models under contract. A model joins with one line, on `support.portfolio`'s columns."""
+
+from dataclasses import dataclass, field
+
+import polars_cred as cred
+
+
+@dataclass(frozen=True)
+class Case:
+    method: str
+    keys: tuple
+    options: dict = field(default_factory=dict)
+    tolerance: float = 1e-9
+    # Claim counts cannot be rescaled, and neither can a given prior.
+    scales: bool = True
+
+    @property
+    def key_columns(self):
+        first, *rest = self.keys
+        return [*([first] if isinstance(first, str) else first), *rest]
+
+    def arguments(self, **changes):
+        weight = {} if self.method == "buhlmann" else {"weight": "exposure"}
+        return {"loss": "claims", **weight, **self.options, **changes}
+
+    def model(self, **changes):
+        model_class = getattr(cred, self.method.title().replace("_", ""))
+        return model_class(*self.keys, **self.arguments(**changes))
+
+    def __str__(self):
+        return "-".join([self.method, *(str(v).split("(")[0] for v in self.options.values())])
+
+
+CASES = [
+    Case("buhlmann_straub", ("risk",)),
+    Case("buhlmann_straub", (["sector", "risk"],), {"method": "iterative"}),
+    Case("buhlmann", ("risk",)),
+]

@@ -1,0 +1,105 @@
+"""Data and comparisons that several test files use."""
+
+import json
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.io.plugins import register_io_source
+from polars.testing import assert_frame_equal
+
+import polars_cred as cred
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+SHARED = ROOT.parent / "shared"
+
+
+def shared_file(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"../shared/{name} is absent; its licence keeps it out of the project")
+    return SHARED / name
+
+
+def real_data(name):
+    return pl.scan_parquet(shared_file(f"data/{name}.parquet"))
+
+
+def published(name):
+    examples = json.loads(shared_file("published.json").read_text())["examples"]
+    return next(example for example in examples if example["id"] == name)
+
+
+def assert_printed(result, found):
+    """Every figure of a published result, to its printed digits."""
+    for name, expected in result["expected"].items():
+        np.testing.assert_allclose(
+            found[name], expected, rtol=0, atol=result["abs_tol"][name], err_msg=name
+        )
+
+
+def long_form(**matrices):
+    """Matrices of a row a risk and a column a period, as one long frame."""
+    first = next(iter(matrices.values()))
+    cells = [(i, j) for i, row in enumerate(first) for j in range(len(row))]
+    columns = {
+        name: pl.Series([matrix[i][j] for i, j in cells], dtype=pl.Float64, strict=False)
+        for name, matrix in matrices.items()
+    }
+    return pl.DataFrame(
+        {"risk": [i + 1 for i, _ in cells], "period": [j + 1 for _, j in cells], **columns}
+    )
+
+
+def portfolio(seed, rows=400):
+    """Two lines of unbalanced, heterogeneous claim counts, in whole numbers throughout."""
+    random = np.random.default_rng(seed)
+    line, sector, risk = (random.integers(size, size=rows) for size in (2, 4, 3))
+    region, year = random.integers(5, size=rows), random.integers(6, size=rows)
+    mean = (1 + line) * random.gamma(3, 1, 4)[sector] * random.gamma(5, 0.2, (4, 3))[sector, risk]
+    mean *= random.gamma(8, 1 / 8, 5)[region] * (1 + year * random.uniform(0, 0.2, 4)[sector])
+    exposure = random.integers(1, 30, size=rows)
+    return pl.DataFrame(
+        {
+            "line": line,
+            "sector": sector,
+            "risk": 3 * sector + risk,
+            "region": region,
+            "year": 2015 + year,
+            "exposure": exposure,
+            "claims": random.poisson(exposure * (1 + mean)),
+            "base": random.integers(1, 3, size=rows),
+        }
+    )
+
+
+def counting_source(frame):
+    """A LazyFrame of `frame`, and a list that grows by one each time it is read."""
+    reads = []
+
+    def source(columns, predicate, n_rows, batch_size):
+        reads.append(columns)
+        rows = frame if predicate is None else frame.filter(predicate)
+        yield from (rows if columns is None else rows.select(columns)).iter_slices(97)
+
+    return register_io_source(source, schema=frame.schema), reads
+
+
+def assert_close(left, right, tolerance=1e-9, **options):
+    assert_frame_equal(left, right, rel_tol=tolerance, abs_tol=tolerance * 1e-3, **options)
+
+
+def close(expected, tolerance=1e-8):
+    if isinstance(expected, pl.Series):
+        expected = expected.to_list()
+    return pytest.approx(expected, rel=tolerance, abs=1e-300)
+
+
+@contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cred.CredibilityWarning)
+        yield

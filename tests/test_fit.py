@@ -1,0 +1,133 @@
+import datetime
+import json
+import zipfile
+
+import polars as pl
+import pytest
+from support import FIXTURES, close, counting_source
+
+import polars_cred as cred
+
+MODEL = cred.BuhlmannStraub("state", ratio="average_claim", weight="claims")
+DATA = cred.datasets.hachemeister()
+FIT = MODEL.fit(DATA)
+STATE_4, COLLECTIVE = 1442.966549, 1683.713437
+
+
+def test_predict_keeps_rows_and_gives_unseen_risks_the_collective():
+    source, reads = counting_source(pl.DataFrame({"id": [1, 2, 3, 4], "state": [9, 4, None, 4]}))
+    query = FIT.predict(source, name="premium")
+    assert reads == []
+    assert query.collect()["premium"].to_list() == close([COLLECTIVE, STATE_4] * 2)
+
+
+def test_predict_never_overwrites():
+    with pytest.raises(ValueError, match="already has a column 'estimate'"):
+        FIT.predict(FIT.table)
+
+
+LABELS = [
+    pl.Series([1, 2, 3, 4, 5], dtype=pl.UInt8),
+    pl.Series([1, 2, 3, 4, 5]),
+    pl.Series([1.0, 2, 3, 4, 5]),
+    pl.Series(list("12345")),
+    pl.Series(list("12345"), dtype=pl.Categorical),
+    pl.Series(list("12345"), dtype=pl.Enum(list("654321"))),
+]
+DAYS = pl.Series([datetime.date(2020, 1, day) for day in range(1, 6)])
+PADDED = pl.Series(["001", "002", "003", "004", "005"])
+
+
+def relabelled(labels):
+    return MODEL.fit(DATA.with_columns(state=labels.gather(DATA["state"] - 1)))
+
+
+@pytest.mark.parametrize(
+    "kinds", [LABELS, [DAYS, DAYS.cast(pl.String), DAYS.cast(pl.Datetime)], [PADDED, LABELS[0]]]
+)
+def test_keys_may_differ_in_dtype_between_fit_and_predict(kinds):
+    for fitted in kinds:
+        fit = relabelled(fitted)
+        for new in kinds:
+            assert fit.predict(new.to_frame("state"))["estimate"][3] == close(STATE_4)
+
+
+@pytest.mark.parametrize("labels", [DAYS, pl.Series(list("abcde")), pl.Series(["1", "01", *"345"])])
+def test_keys_that_cannot_be_matched_are_refused(labels):
+    with pytest.raises(cred.DataError, match="'state'"):
+        relabelled(labels).predict(pl.DataFrame({"state": [1]}))
+
+
+def test_an_unseen_portfolio_is_null_with_a_warning():
+    model = cred.BuhlmannStraub("state", ratio="average_claim", weight="claims", by="line")
+    fit = model.fit(DATA.with_columns(line=1))
+    with pytest.warns(cred.CredibilityWarning, match="portfolio has no fit"):
+        predicted = fit.predict(pl.DataFrame({"line": [1, 2], "state": [9, 4]}))
+    assert predicted["estimate"].to_list() == [close(COLLECTIVE), None]
+    with pytest.raises(ValueError, match="fit.parameters"):
+        fit.parameter("collective")
+
+
+def test_parameter_names_the_nearest():
+    with pytest.raises(ValueError, match="Did you mean 'within_variance'"):
+        FIT.parameter("within")
+
+
+def test_a_fit_cannot_be_changed():
+    FIT.table.drop_in_place("z")
+    assert "z" in FIT.table.columns
+    with pytest.raises(AttributeError):
+        FIT.table = DATA
+
+
+def test_summary_states_data_assumptions_and_parameters():
+    for part in ["60 rows, with weight 174,047", "5 estimates", "unbiased", "89,638.72623"]:
+        assert part in str(FIT)
+
+
+def test_format_1_still_opens():
+    fit = cred.load(FIXTURES / "format-1" / "buhlmann_straub.cred")
+    assert fit.parameter("between_variance") == close(89_638.72623)
+    assert fit.table["estimate"][3] == close(STATE_4)
+    predicted = fit.predict(pl.DataFrame({"state": [4, 9]}))["estimate"]
+    assert predicted.to_list() == close([STATE_4, COLLECTIVE])
+    assert "60 rows" in str(fit)
+
+
+def test_truncated_damaged_and_foreign_files(tmp_path):
+    path = tmp_path / "fit"
+    FIT.save(path)
+    whole = path.read_bytes()
+    at = whole.index(b"PAR1") + 30
+    flipped = whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("manifest.json", "[1]")
+    for content in [b"", whole[:100], whole[:-10], flipped, b"a,b\n1,2", path.read_bytes()]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="is not a saved fit"):
+            cred.load(path)
+    with pytest.raises(FileNotFoundError):
+        cred.load(tmp_path / "absent")
+
+
+def test_a_newer_format_asks_for_an_upgrade(tmp_path):
+    with zipfile.ZipFile(tmp_path / "fit", "w") as archive:
+        manifest = {"format": "polars_cred fit", "format_version": 99}
+        archive.writestr("manifest.json", json.dumps(manifest))
+    with pytest.raises(ValueError, match="version 99, from a newer.*Upgrade"):
+        cred.load(tmp_path / "fit")
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    path = tmp_path / "fit"
+    FIT.save(path)
+    before = path.read_bytes()
+
+    def disk_full(*_):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(pl.DataFrame, "write_parquet", disk_full)
+    with pytest.raises(OSError, match="disk full"):
+        FIT.save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
