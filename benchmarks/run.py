@@ -10,12 +10,15 @@ from pathlib import Path
 
 import polars as pl
 import reading
+import tariffs
 from harness import Bench, NotRun
 
 import polars_cred as cred
 
 BENCHMARKS = {
-    benchmark.__name__: benchmark for module in (reading,) for benchmark in module.BENCHMARKS
+    benchmark.__name__: benchmark
+    for module in (reading, tariffs)
+    for benchmark in module.BENCHMARKS
 }
 HEADER = ["Case", "Against", "Ours", "Theirs", "Ours / theirs", "Target", "Answers differ by"]
 

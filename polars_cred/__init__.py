@@ -5,15 +5,23 @@ from polars_cred.errors import ConvergenceError, CredibilityWarning, DataError
 from polars_cred.fit.fit import Fit, load
 from polars_cred.models.base import Model
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
+from polars_cred.models.de_vylder import DeVylder
+from polars_cred.models.tariffs.additive import Additive
+from polars_cred.models.tariffs.marginal_totals import MarginalTotals
+from polars_cred.models.tariffs.multiplicative import Multiplicative
 
 __all__ = [
+    "Additive",
     "Buhlmann",
     "BuhlmannStraub",
     "ConvergenceError",
     "CredibilityWarning",
     "DataError",
+    "DeVylder",
     "Fit",
+    "MarginalTotals",
     "Model",
+    "Multiplicative",
     "datasets",
     "load",
 ]

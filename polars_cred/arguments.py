@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 from polars_cred.errors import MissingColumnError
 
@@ -79,6 +80,22 @@ def choice_or_number(
         choice(argument, value, options)
     else:
         number(argument, value, at_least=at_least)
+
+
+def variances(argument: str, value: object, terms: Sequence[str]) -> dict[str, float | None]:
+    """A variance, or None, for each of `terms`. For a single term a bare number will do."""
+    if value is not None and not isinstance(value, Mapping):
+        if len(terms) != 1:
+            raise TypeError(f"`{argument}` takes a mapping from {list(terms)} to numbers.")
+        value = {terms[0]: value}
+    given: Mapping[Any, Any] = value or {}
+    found: dict[str, float | None] = dict.fromkeys(terms)
+    for term, variance in given.items():
+        name = ":".join(names(argument, term))
+        choice(f"a key of {argument}", name, terms)
+        number(f"{argument}[{name!r}]", variance, at_least=0)
+        found[name] = float(variance)
+    return found
 
 
 def require_columns(wanted: Iterable[str], present: Collection[str]) -> None:

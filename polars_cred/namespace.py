@@ -11,6 +11,10 @@ from polars_cred.expressions import Operand
 from polars_cred.fit.fit import Fit
 from polars_cred.models.base import Model
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
+from polars_cred.models.de_vylder import DeVylder
+from polars_cred.models.tariffs.additive import Additive
+from polars_cred.models.tariffs.marginal_totals import MarginalTotals
+from polars_cred.models.tariffs.multiplicative import Multiplicative
 
 P = ParamSpec("P")
 AnyFrame = pl.DataFrame | pl.LazyFrame
@@ -40,6 +44,10 @@ class FrameNamespace:
 
     buhlmann_straub = _estimator(BuhlmannStraub)
     buhlmann = _estimator(Buhlmann)
+    de_vylder = _estimator(DeVylder)
+    additive = _estimator(Additive)
+    multiplicative = _estimator(Multiplicative)
+    marginal_totals = _estimator(MarginalTotals)
 
     def fit(self, model: Model) -> Fit:
         """The same as `model.fit(frame)`."""

@@ -35,4 +35,10 @@ CASES = [
     Case("buhlmann_straub", ("risk",)),
     Case("buhlmann_straub", (["sector", "risk"],), {"method": "iterative"}),
     Case("buhlmann", ("risk",)),
+    Case("de_vylder", ("risk", "region")),
+    Case("additive", (["risk", "region"],), tolerance=1e-7),
+    Case("additive", (["risk", "region"],), {"method": "reml", "fixed": "region"}, 1e-6),
+    Case("multiplicative", (["risk", "region"],), tolerance=1e-7),
+    Case("multiplicative", (["risk", "region"],), {"power": 1.5, "base_rate": "base"}, 1e-7),
+    Case("marginal_totals", (["risk", "region"],), tolerance=1e-7),
 ]

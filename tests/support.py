@@ -1,9 +1,11 @@
 """Data and comparisons that several test files use."""
 
 import json
+import runpy
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -103,3 +105,12 @@ def quietly():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cred.CredibilityWarning)
         yield
+
+
+def example(name):
+    """The functions of a script in examples/."""
+    return SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
+
+
+def from_r(name):
+    return json.loads((FIXTURES / "r" / f"{name}.json").read_text())

@@ -1,6 +1,6 @@
 """Published tables, and a simulator of claim extracts."""
 
-from polars_cred.datasets.published import hachemeister
+from polars_cred.datasets.published import gisler_muller, hachemeister
 from polars_cred.datasets.simulated import simulate_claims
 
-__all__ = ["hachemeister", "simulate_claims"]
+__all__ = ["gisler_muller", "hachemeister", "simulate_claims"]

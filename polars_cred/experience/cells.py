@@ -20,7 +20,7 @@ def reduce(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     if layout.weight is None:
         rows = rows.with_columns(weight=1.0)
     rows = rows.with_columns(loss=value * weight if layout.is_ratio else value)
-    rows = rows.with_columns(status=row_status(layout))
+    rows = rows.with_columns(status=row_status(layout), **layout.row_sums)
 
     if layout.period is not None:
         # A claim row without weight needs no covariate, so what it holds there is ignored.
@@ -28,7 +28,7 @@ def reduce(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
         return (
             rows.with_columns(weighted)
             .group_by(cell_keys(layout))
-            .agg(_count("rows"), pl.sum("weight", "loss", *layout.covariates, *layout.totals))
+            .agg(_count("rows"), pl.sum("weight", "loss", *layout.covariates, *layout.row_totals))
         )
     if layout.keep_observations:
         return rows.select(*cell_keys(layout), "weight", "loss", rows=pl.lit(1, pl.UInt8))
@@ -39,7 +39,7 @@ def reduce(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
 def summarise(observations: pl.LazyFrame, layout: Layout, count: str) -> pl.LazyFrame:
     """Sum observations into one cell for each key and status."""
     cells = observations.with_columns(**layout.sums).group_by(_summary_keys(layout))
-    sums = [_count(count), pl.sum("weight", "loss", *layout.totals, *layout.sums)]
+    sums = [_count(count), pl.sum("weight", "loss", *layout.row_totals, *layout.sums)]
     if not layout.squares:
         return cells.agg(sums)
     # Σw(x − m)² = n·[cov(wx, x) − m·cov(w, x)]. Unlike x − mean(x) this streams, and unlike

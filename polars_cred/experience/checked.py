@@ -53,7 +53,7 @@ def check(judged: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     regressors = list(layout.covariates) if layout.regressors else []
     cells = cells.select(
         *layout.path,
-        *layout.totals,
+        *layout.row_totals,
         pl.when(status == OBSERVED).then(pl.col(sums + regressors).cast(pl.Float64)).otherwise(0.0),
     ).with_columns(observed=quotient(loss, weight))
     if layout.squares:

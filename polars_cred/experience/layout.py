@@ -39,8 +39,10 @@ class Layout:
     # The model's own rules, on a row and on an observation (a period's sums).
     row_rules: tuple[Rule, ...] = ()
     observation_rules: tuple[Rule, ...] = ()
-    # What a cell holds besides `n`, `weight`, `loss` and the totals.
+    # What a cell holds besides `n`, `weight`, `loss` and the totals: Σw(X − mean)², and sums
+    # over its rows and over its observations.
     squares: bool = True
+    row_sums: Mapping[str, pl.Expr] = field(default_factory=dict)
     sums: Mapping[str, pl.Expr] = field(default_factory=dict)
     # Regressors may be dates, and a cell is kept for each of their values.
     regressors: bool = False
@@ -54,6 +56,10 @@ class Layout:
     @property
     def keys(self) -> list[str]:
         return [f"key_{index}" for index in range(len(self.key_names))]
+
+    @property
+    def row_totals(self) -> list[str]:
+        return [*self.totals, *self.row_sums]
 
     @property
     def path(self) -> list[str]:

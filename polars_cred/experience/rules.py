@@ -1,5 +1,7 @@
 """The input rules. Every row, and with `period` every period's sums, gets a status."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from polars_cred.experience.layout import Layout, Rule, describe
@@ -50,12 +52,14 @@ def key_status(layout: Layout) -> pl.Expr:
     return pl.when(broken).then(_code(last)).otherwise(status)
 
 
-def not_negative(column: str, model: str) -> Rule:
-    return Rule(
+def not_negative(layout: Layout, model: str) -> Layout:
+    """The layout of a model that needs X ≥ 0."""
+    rule = Rule(
         loss < 0,
-        f"a negative value in {column}",
+        f"a negative value in {describe(layout.value)}",
         f"{model} needs observations of at least 0: net recoveries against their claims.",
     )
+    return replace(layout, observation_rules=(rule,))
 
 
 def _row_rules(layout: Layout) -> list[Rule]:

@@ -16,10 +16,14 @@ from polars_cred.experience.layout import Column, Layout
 from polars_cred.experience.report import totals
 from polars_cred.experience.rows import select_rows
 from polars_cred.experience.rules import EMPTY, OBSERVED, status
+from polars_cred.expressions import quotient
 from polars_cred.fit.fit import Fit
 from polars_cred.fit.record import Predictor, Record, Term
 from polars_cred.frames import Frame
 from polars_cred.models.run import Run
+
+Levels = dict[str, pl.DataFrame]
+Schema = Mapping[str, pl.DataType]
 
 COMMON_COLUMNS = ("n", "weight", "observed", "estimate")
 
@@ -121,22 +125,23 @@ class Model(ABC):
             drop_invalid=self.on_invalid == "drop",
         )
 
-    def _levels(self, solved: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    def _levels(self, solved: pl.DataFrame) -> Levels:
         return {}
 
-    def _predictor(self, solved: pl.DataFrame, schema: Mapping[str, pl.DataType]) -> Predictor:
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
         layout = self._layout()
         own = self._lookup(solved, layout.path, "estimate")
         return Predictor((Term((own, self._lookup(solved, layout.by, "collective"))),))
 
     # What is the same for all
 
-    def _fit_cells(self, cells: pl.DataFrame, schema: Mapping[str, pl.DataType], run: Run) -> Fit:
+    def _fit_cells(self, cells: pl.DataFrame, schema: Schema, run: Run) -> Fit:
         layout = self._layout()
         _refuse_clash(layout.by_names, ["parameter", "term", "value"])
         judged = judge(cells.lazy(), layout).collect()
         solved = self._solve(check(judged.lazy(), layout), run).collect()
         parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
+        levels = self._levels(solved)
         record = Record(
             model=type(self).__name__,
             title=self._title,
@@ -147,8 +152,8 @@ class Model(ABC):
             data={name: totals(judged.filter(part)) for name, part in parts.items()},
             table=self._table(solved),
             parameters=self._parameter_table(solved),
-            levels=self._levels(solved),
-            predictor=self._predictor(solved, schema),
+            levels=levels,
+            predictor=self._predictor(solved, levels, schema),
         )
         return Fit(record)
 
@@ -182,6 +187,15 @@ class Model(ABC):
             table = table.unique(keys, maintain_order=True) if keys else table.head(1)
         return self._named(table.rename({column: "estimate"}))
 
+    def _level(
+        self, solved: pl.DataFrame, keys: list[str], *own: pl.Expr, **named: pl.Expr
+    ) -> pl.DataFrame:
+        """A table of `fit.levels`: `n`, `weight`, `observed` and these aggregates, by `keys`."""
+        keys = self._layout().by + keys
+        mean = quotient(pl.sum("loss"), pl.sum("weight")).alias("observed")
+        table = solved.lazy().group_by(keys).agg(pl.sum("n", "weight"), mean, *own, **named)
+        return self._named(table.sort(keys).collect())
+
     def _named(self, table: pl.DataFrame) -> pl.DataFrame:
         names = self._layout().path_names
         return table.select(pl.col(ours).alias(names.get(ours, ours)) for ours in table.columns)
@@ -197,7 +211,10 @@ class Model(ABC):
         results = list(self._public_names().values())
         for index, name in enumerate(results):
             _refuse_clash([name], results[:index])
-        _refuse_clash(layout.by_names + layout.key_names, results)
+        self._refuse_keys_named(*results)
+
+    def _refuse_keys_named(self, *results: str) -> None:
+        _refuse_clash(list(self._layout().path_names.values()), results)
 
     def _given(self) -> dict[str, str]:
         """The arguments that differ from their defaults, positional ones first, as text."""

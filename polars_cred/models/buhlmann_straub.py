@@ -1,13 +1,13 @@
 """Bühlmann (1967) and Bühlmann and Straub (1970). See docs/models/buhlmann-straub.md."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal
 
 import polars as pl
 
 from polars_cred import arguments
-from polars_cred.experience.layout import Layout, describe
+from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import not_negative
 from polars_cred.expressions import Groups, blend, credibility_factor, quotient
 from polars_cred.models import doubts
@@ -68,8 +68,7 @@ class OneLevel(Model):
         layout = super()._layout()
         if self.within_variance != "poisson":
             return layout
-        rule = not_negative(describe(layout.value), "A Poisson within variance")
-        return replace(layout, observation_rules=(rule,))
+        return not_negative(layout, "A Poisson within variance")
 
     def _credibility(self, risks: pl.LazyFrame, run: Run) -> pl.LazyFrame:
         """Add the parameters, `z`, `collective` and the variance of the collective."""

@@ -1,0 +1,31 @@
+"""A column that a model needs as each cell's mean: a base rate, or a complement."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.rules import weight
+from polars_cred.expressions import quotient
+
+
+def carry(layout: Layout, ours: str, name: str, **sums: pl.Expr) -> Layout:
+    """The layout with the user's column `name` as `ours`, and any further `sums`."""
+    value = pl.col(ours)
+    return replace(
+        layout,
+        covariates={ours: name},
+        sums={f"{ours}_weighted": weight * value, **sums},
+        row_sums={
+            f"{ours}_plain": pl.when(value.is_finite()).then(value),
+            f"{ours}_rows": value.is_finite().cast(pl.Float64),
+        },
+    )
+
+
+def mean(ours: str) -> pl.Expr:
+    """The weighted mean, or the plain one for a cell without weight."""
+    return pl.coalesce(
+        quotient(pl.col(f"{ours}_weighted"), weight),
+        quotient(pl.col(f"{ours}_plain"), pl.col(f"{ours}_rows")),
+    )

@@ -1,0 +1,1 @@
+"""Tariffs with several rating factors, after Gisler and Müller (2007)."""

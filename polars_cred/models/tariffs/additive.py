@@ -1,0 +1,93 @@
+"""Gisler and Müller's additive credibility tariff. See docs/models/tariffs.md."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from polars_cred import arguments
+from polars_cred.models.run import Run
+from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.design import aliased_levels
+from polars_cred.models.tariffs.reml import reml
+from polars_cred.models.tariffs.shrunk import ShrunkTariff
+from polars_cred.models.tariffs.solver import FIXED, Solution, Solver, Variances, between_parts
+from polars_cred.models.tariffs.structures import Sum
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Additive(ShrunkTariff):
+    """A collective plus an effect for each factor, with thin levels shrunk towards 0.
+
+    Args:
+        factors: Rating factors. A tuple of columns is an interaction or a nested factor,
+            named "make:model".
+        fixed: Those of the factors that get full credibility, as in a GLM.
+        method: The variances' estimator: "iterative", "marginal" or "reml".
+        collective: "credibility", "weighted" or a number.
+        within_variance: σ². Left out: estimated.
+        between_variance: τ² by factor name. Those left out are estimated.
+        tolerance: Stop when a sweep moves no effect by this share of the cells' spread.
+        max_iterations: Raise `ConvergenceError` after so many sweeps.
+
+    >>> import polars_cred as cred
+    >>> model = cred.Additive(["a", "b"], ratio="average_claim", weight="claims", method="reml")
+    >>> round(model.fit(cred.datasets.gisler_muller()).parameter("collective"), 2)
+    3612.02
+    """
+
+    method: Literal["iterative", "marginal", "reml"] = "iterative"
+    within_variance: float | None = None
+
+    _title: ClassVar[str] = "Additive credibility tariff"
+
+    @property
+    def _multiplies(self) -> bool:
+        return False
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        arguments.choice("method", self.method, ["iterative", "marginal", "reml"])
+        arguments.number("within_variance", self.within_variance, at_least=0, optional=True)
+        if self.method == "reml" and self.within_variance == 0:
+            raise ValueError('method="reml" needs a `within_variance` above 0.')
+
+    def _variances(self) -> Variances:
+        return Variances(self.within_variance, self._between())
+
+    def _solution(self, cells: Cells, flat: float, aliased: int, run: Run) -> Solution:
+        collective, given = self._collective(flat), self._variances()
+        centred, centre = cells.centred()
+        structure = Sum(centred)
+        if self.method == "marginal":
+            given = self._marginal(structure, run)
+        elif self.method == "reml" and None in (given.within, *given.between):
+            given = reml(centred, given, self._sweeps(run))
+        start = None if collective is None else collective - centre
+        solution = Solver(structure, given, aliased).solve(start, self.tolerance, self._sweeps(run))
+        return replace(solution, collective=solution.collective + centre)
+
+    def _marginal(self, structure: Sum, run: Run) -> Variances:
+        """σ² from the classical fit's residuals, and each τ² from its factor's raw margin."""
+        cells, given = structure.cells, self._variances()
+        within = given.within
+        if within is None:
+            classical = Variances(None, [FIXED] * len(cells.factors))
+            solver = Solver(structure, classical, aliased_levels(cells.factors))
+            within = solver.solve(None, self.tolerance, self._sweeps(run)).within
+        assert within is not None
+        between = list(given.between)
+        for index, factor in enumerate(cells.factors):
+            if between[index] is None:
+                margin = structure.margin(index, np.zeros_like(cells.mean), np.zeros(factor.size))
+                spread, noise = between_parts(*margin)
+                between[index] = spread - noise * within
+        return Variances(within, between)
+
+    def _assumptions(self) -> list[str]:
+        within = f"estimated ({self.method})" if self.within_variance is None else "given"
+        return [
+            "effects add up; observations have variance within_variance / weight",
+            f"within variance: {within}",
+            *self._factor_assumptions(self.method),
+        ]

@@ -1,0 +1,242 @@
+"""What the three tariff models share: factors, portfolios, tables and predictions."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial, reduce
+from typing import ClassVar
+
+import numpy as np
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.rules import not_negative
+from polars_cred.expressions import Groups
+from polars_cred.fit.record import Predictor, Term
+from polars_cred.models import doubts
+from polars_cred.models.base import Levels, Model, Parameter, Schema
+from polars_cred.models.run import Run
+from polars_cred.models.tariffs import design
+from polars_cred.models.tariffs.cells import Cells, Factor, Mask, TooFewObservations
+from polars_cred.models.tariffs.solver import FIXED, Solution, Variances
+from polars_cred.models.variance import weight
+
+Factors = str | Sequence[str | Sequence[str]]
+
+
+def factor_columns(argument: str, factors: Factors) -> dict[str, tuple[str, ...]]:
+    """Each factor's name, such as "make:model", and its columns."""
+    if not isinstance(factors, Sequence):
+        raise TypeError(f"`{argument}` takes a list of columns or tuples, not {factors!r}.")
+    listed = [factors] if isinstance(factors, str) else factors
+    columns = [arguments.names(argument, factor) for factor in listed]
+    named = {":".join(factor): factor for factor in columns}
+    if not len(columns) == len(named) == len(set(map(frozenset, columns))):
+        raise ValueError(f"`{argument}` names a factor twice: {list(listed)}.")
+    return named
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tariff(Model):
+    factors: Factors
+    _: KW_ONLY
+    tolerance: float = 1e-10
+    max_iterations: int = 1_000
+
+    _noise_name: ClassVar[str] = "within_variance"
+
+    # What a tariff model supplies
+
+    @property
+    @abstractmethod
+    def _multiplies(self) -> bool: ...
+
+    @abstractmethod
+    def _variances(self) -> Variances: ...
+
+    @abstractmethod
+    def _solution(self, cells: Cells, flat: float, aliased: int, run: Run) -> Solution:
+        """`flat` is the portfolio's weighted mean; `aliased` counts aliased fixed effects."""
+
+    def _given_collective(self) -> float | None:
+        return None
+
+    def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
+        """Add the solver's `w`, `x` and `squares`, and `base`, which multiplies its result."""
+        return cells.with_columns(w=weight, x="observed", base=1.0)
+
+    # What is the same for all three
+
+    @property
+    def _factors(self) -> dict[str, tuple[str, ...]]:
+        return factor_columns("factors", self.factors)
+
+    def _key_names(self) -> tuple[str, ...]:
+        if not self._factors:
+            raise ValueError("`factors` needs at least one column.")
+        return tuple(dict.fromkeys(name for names in self._factors.values() for name in names))
+
+    def _check_arguments(self) -> None:
+        arguments.number("tolerance", self.tolerance, above=0)
+        arguments.count("max_iterations", self.max_iterations)
+
+    def _layout(self) -> Layout:
+        layout = super()._layout()
+        return not_negative(layout, "A multiplicative tariff") if self._multiplies else layout
+
+    def _factor_keys(self) -> list[list[str]]:
+        keys = dict(zip(self._key_names(), self._layout().keys, strict=True))
+        return [[keys[name] for name in names] for names in self._factors.values()]
+
+    def _check_names(self) -> None:
+        super()._check_names()
+        self._refuse_keys_named("z", "effect")
+
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+        layout, indices = self._layout(), range(len(self._factors))
+        adds = ["collective", "within", "iterations", "aliased", "too_few"]
+        adds += [f"{name}_{index}" for index in indices for name in ("effect", "z", "raw")]
+
+        def solve_each(cells: pl.DataFrame) -> pl.DataFrame:
+            portfolios = cells.partition_by(layout.by) if layout.by else [cells]
+            return pl.concat(self._solve_portfolio(portfolio, run) for portfolio in portfolios)
+
+        solved = run.step(self._prepare(cells), solve_each, adds)
+        combine = pl.Expr.mul if self._multiplies else pl.Expr.add
+        rate = reduce(combine, (pl.col(f"effect_{i}") for i in indices), pl.col("collective"))
+        solved = solved.with_columns(
+            *(pl.col(f"raw_{i}").clip(lower_bound=0).alias(f"between_{i}") for i in indices),
+            estimate=rate * pl.col("base"),
+            observed_cells=Groups(layout.by).sum(weight > 0),
+        )
+        return doubts.report(solved, layout, *self._doubts())
+
+    def _solve_portfolio(self, frame: pl.DataFrame, run: Run) -> pl.DataFrame:
+        given, neutral = self._variances(), float(self._multiplies)
+        factors = [Factor.of(frame.select(keys)) for keys in self._factor_keys()]
+        w, x, squares, n = (
+            frame[name].fill_null(0).to_numpy() for name in ("w", "x", "squares", "n")
+        )
+        effects = [np.full(factor.size, neutral) for factor in factors]
+        z = [np.zeros(factor.size) for factor in factors]
+
+        # A fixed level without losses has the effect 0, and its cells say nothing of the rest.
+        active: Mask = w > 0
+        for index, factor in enumerate(factors):
+            if self._multiplies and given.between[index] == FIXED:
+                weights, losses = factor.sums(w, w * x)
+                empty = (weights > 0) & (losses == 0)
+                effects[index][empty], z[index][empty] = 0, 1
+                active &= ~empty[factor.codes]
+
+        expected = (frame["weight"] * frame["base"]).sum()
+        flat = float(frame["loss"].sum()) / float(expected or 1)
+        collective = self._given_collective()
+        if collective is None and expected:
+            collective = flat
+        found = {"collective": collective, "within": given.within, "iterations": 0.0}
+        raw, aliased, too_few = list(given.between), 0, False
+        if active.any() and (collective or not self._multiplies):
+            narrowed = [factor.among(active) for factor in factors]
+            live = [factor for factor, _ in narrowed]
+            cells = Cells(live, w[active], x[active], squares[active], n[active].sum())
+            fixed = [f for f, variance in zip(live, raw, strict=True) if variance == FIXED]
+            aliased = design.aliased_levels(fixed)
+            try:
+                _require_freedom(cells, given)
+                solution = self._solution(cells, flat, aliased, run)
+            except TooFewObservations:
+                too_few = True
+                effects, z = [np.full_like(e, neutral) for e in effects], [0 * each for each in z]
+            else:
+                found = {name: getattr(solution, name) for name in found}
+                raw = solution.between_raw
+                for index, (_, occurs) in enumerate(narrowed):
+                    effects[index][occurs] = solution.effects[index]
+                    z[index][occurs] = solution.z[index]
+
+        found |= {f"raw_{index}": value for index, value in enumerate(raw)}
+        found |= {"aliased": aliased, "too_few": float(too_few)}
+        return frame.with_columns(
+            *(pl.lit(value, pl.Float64).alias(name) for name, value in found.items()),
+            *(pl.Series(f"effect_{i}", effects[i][f.codes]) for i, f in enumerate(factors)),
+            *(pl.Series(f"z_{i}", z[i][f.codes]) for i, f in enumerate(factors)),
+        )
+
+    def _doubts(self) -> Iterator[doubts.Doubt]:
+        given, cells = self._variances(), pl.col("observed_cells")
+        yield doubts.no_observations(cells == 0)
+        if None in given.between:
+            yield doubts.only_one(cells == 1, "cell", "`between_variance`")
+        yield doubts.Shortage(
+            pl.col("too_few") > 0,
+            f"The factors have as many levels as there are observations, so `{self._noise_name}` "
+            "cannot be estimated. Supply more observations or fewer factors, or give it.",
+        )
+        yield doubts.Doubt(
+            pl.col("aliased") > 0,
+            "Fixed factors are aliased, or the table is disconnected. Observed cells are priced "
+            "correctly, but the effects are not unique: do not price new combinations with them.",
+        )
+        variances = dict(zip(self._factors, given.between, strict=True))
+        for index, (name, variance) in enumerate(variances.items()):
+            if variance is None:
+                yield doubts.Doubt(
+                    pl.col(f"between_{index}").fill_null(0) == 0,
+                    f"The levels of {name!r} differ by no more than chance: its between variance "
+                    "is set to 0, so z is 0 and its effects are neutral.",
+                )
+            elif variance == FIXED and self._multiplies:
+                yield doubts.Doubt(
+                    pl.col(f"effect_{index}") == 0,
+                    f"Levels of the fixed factor {name!r} have no losses, so they are priced at 0. "
+                    "Group them, or let `multiplicative` shrink the factor.",
+                )
+        if not self._multiplies:
+            yield doubts.Doubt(
+                (pl.col("estimate") < 0) & (Groups(self._layout().by).sum(pl.col("x") < 0) == 0),
+                "Some estimates are negative, though no cell's mean is. A multiplicative tariff "
+                "cannot be.",
+            )
+
+    def _sweeps(self, run: Run) -> Iterator[int]:
+        cure = "Raise `max_iterations`, drop overlapping factors, or group thin fixed levels."
+        return run.sweeps(self.max_iterations, "The tariff", cure)
+
+    def _columns(self) -> list[str | tuple[str, str]]:
+        return [(f"effect_{index}", f"{name}_effect") for index, name in enumerate(self._factors)]
+
+    def _parameters(self) -> list[Parameter]:
+        variances = enumerate(zip(self._factors, self._variances().between, strict=True))
+        shrunk = [(index, name) for index, (name, variance) in variances if variance != FIXED]
+        return [
+            Parameter("collective"),
+            Parameter(self._noise_name, None, "within"),
+            *(Parameter("between_variance", name, f"between_{index}") for index, name in shrunk),
+            *(Parameter("between_variance_raw", name, f"raw_{index}") for index, name in shrunk),
+            Parameter("iterations"),
+        ]
+
+    def _levels(self, solved: pl.DataFrame) -> Levels:
+        level = partial(self._level, solved)
+        return {
+            name: level(keys, z=pl.first(f"z_{index}"), effect=pl.first(f"effect_{index}"))
+            for index, (name, keys) in enumerate(
+                zip(self._factors, self._factor_keys(), strict=True)
+            )
+        }
+
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+        terms = [Term((self._lookup(solved, self._layout().by, "collective"),))]
+        for level in levels.values():
+            effects = level.drop("n", "weight", "observed", "z")
+            terms.append(Term((effects,), default=float(self._multiplies)))
+        return Predictor(tuple(terms), "product" if self._multiplies else "sum")
+
+
+def _require_freedom(cells: Cells, given: Variances) -> None:
+    """A factor with a level for each observation cannot be told from noise."""
+    for factor, variance in zip(cells.factors, given.between, strict=True):
+        if given.within is None and variance in (None, FIXED) and factor.size >= cells.observations:
+            raise TooFewObservations

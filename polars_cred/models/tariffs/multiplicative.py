@@ -1,0 +1,112 @@
+"""Gisler and Müller's multiplicative credibility tariff. See docs/models/tariffs.md."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.experience import covariates
+from polars_cred.experience.layout import Layout, Rule
+from polars_cred.expressions import quotient
+from polars_cred.fit.record import Predictor, Term
+from polars_cred.models.base import Levels, Schema
+from polars_cred.models.run import Run
+from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.shrunk import ShrunkTariff
+from polars_cred.models.tariffs.solver import Solution, Solver, Variances
+from polars_cred.models.tariffs.structures import Product
+from polars_cred.models.variance import observed, weight
+
+base = pl.col("base")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Multiplicative(ShrunkTariff):
+    """A collective times a relativity for each factor, with thin levels shrunk towards 1.
+
+    Args:
+        factors: Rating factors. A tuple of columns is an interaction or a nested factor,
+            named "make:model".
+        fixed: Those of the factors that get full credibility, as in a GLM.
+        power: The variance is dispersion · mean^power / weight: 1 for claim counts, 2 for
+            severities, between them for pure premiums.
+        base_rate: A column with an existing rate for a unit of weight, to fit relativities to.
+        collective: "credibility", "weighted" or a number.
+        dispersion: η. Left out: estimated.
+        between_variance: τ² by factor name. Those left out are estimated.
+        tolerance: Stop when a sweep changes no relativity by this share.
+        max_iterations: Raise `ConvergenceError` after so many sweeps.
+
+    >>> import polars_cred as cred
+    >>> model = cred.Multiplicative(["a", "b"], ratio="average_claim", weight="claims", power=2)
+    >>> model.fit(cred.datasets.gisler_muller()).levels["a"]["effect"].round(2).to_list()
+    [0.97, 1.01, 0.99, 1.03]
+    """
+
+    power: float = 1
+    base_rate: str | None = None
+    dispersion: float | None = None
+
+    _title: ClassVar[str] = "Multiplicative credibility tariff"
+    _noise_name: ClassVar[str] = "dispersion"
+
+    @property
+    def _multiplies(self) -> bool:
+        return True
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        arguments.number("power", self.power, at_least=0, at_most=2)
+        arguments.number("dispersion", self.dispersion, above=0, optional=True)
+        arguments.column_name("base_rate", self.base_rate)
+        arguments.number("collective", self._given_collective(), above=0, optional=True)
+
+    def _layout(self) -> Layout:
+        layout = super()._layout()
+        if self.base_rate is None:
+            return layout
+        # X/b with weight w·b^(2−p) follows the model without a base rate b.
+        w, x = weight * base ** (2 - self.power), observed / base
+        positive = Rule(
+            (base <= 0) & (weight != 0),
+            f"a base rate of 0 or less in {self.base_rate!r}",
+            "Supply a positive rate.",
+        )
+        return replace(
+            covariates.carry(layout, "base", self.base_rate, w=w, wx=w * x, wxx=w * x**2),
+            row_rules=(positive,),
+            squares=False,
+        )
+
+    def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
+        if self.base_rate is None:
+            return super()._prepare(cells)
+        x = quotient(pl.col("wx"), pl.col("w"))
+        squares = (pl.col("wxx") - x * pl.col("wx")).clip(lower_bound=0)
+        return cells.with_columns(x=x, squares=squares, base=covariates.mean("base"))
+
+    def _variances(self) -> Variances:
+        return Variances(self.dispersion, self._between())
+
+    def _solution(self, cells: Cells, flat: float, aliased: int, run: Run) -> Solution:
+        solver = Solver(Product(cells, self.power), self._variances(), aliased)
+        return solver.solve(self._collective(flat), self.tolerance, self._sweeps(run))
+
+    def _columns(self) -> list[str | tuple[str, str]]:
+        return [*([] if self.base_rate is None else [("base", "base_rate")]), *super()._columns()]
+
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+        predictor = super()._predictor(solved, levels, schema)
+        if self.base_rate is None:
+            return predictor
+        return replace(predictor, terms=(*predictor.terms, Term((), default=self.base_rate)))
+
+    def _assumptions(self) -> list[str]:
+        return [
+            "effects multiply"
+            + ("" if self.base_rate is None else f" the rate {self.base_rate!r}"),
+            f"observations have variance dispersion · mean^{self.power:g} / weight",
+            f"dispersion: {'estimated' if self.dispersion is None else 'given'}",
+            *self._factor_assumptions("iterative"),
+        ]

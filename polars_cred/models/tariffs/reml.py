@@ -1,0 +1,177 @@
+"""Restricted maximum likelihood for the additive model's variances.
+
+With λ = σ²/τ² for each shrunk factor, C = Z'WZ + diag(λ) is the matrix of the mixed-model
+equations, and up to a constant
+
+    deviance = (N − p) log σ² + log |C| − Σ J log λ + (residual squares + Σ λ Ψ²) / σ²
+
+where p is the rank of the fixed part and J a factor's number of levels.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polars_cred.errors import ConvergenceError, DataError
+from polars_cred.models.tariffs import design
+from polars_cred.models.tariffs.cells import Cells, Factor, TooFewObservations, Vector
+from polars_cred.models.tariffs.solver import FIXED, Variances
+
+# Bounds on a typical level's z/(1 − z). At the lower one the variance is taken as 0.
+_LEAST_ODDS, _MOST_ODDS = 1e-8, 1e10
+
+
+def reml(cells: Cells, given: Variances, sweeps: Iterator[int]) -> Variances:
+    from scipy.optimize import minimize, root
+
+    remaining = design.dense_levels(cells.factors)
+    if remaining > design.MOST_DENSE_LEVELS:
+        raise DataError(
+            f'method="reml" takes at most {design.MOST_DENSE_LEVELS:,} levels outside the largest '
+            f'factor, and here there are {remaining:,}. Use method="iterative".'
+        )
+    search = _Search(cells, given, sweeps)
+    if not search.bounds:
+        return search.variances(np.empty(0))
+    lower, upper = np.transpose(search.bounds)
+    options = {"ftol": 1e-14, "gtol": 1e-7}
+    best = minimize(
+        search.deviance, search.start, jac=True, method="L-BFGS-B", bounds=search.bounds,
+        options=options,
+    ).x  # fmt: skip
+    inside = (best > lower) & (best < upper)
+
+    def slopes(values: Vector) -> Vector:
+        point = best.copy()
+        point[inside] = np.clip(values, lower[inside], upper[inside])
+        return np.asarray(search.deviance(point)[1][inside])
+
+    if inside.any():
+        # The deviance is too flat at its minimum to give every digit. Its slope is not.
+        polished = root(slopes, best[inside], options={"xtol": 1e-10, "eps": 1e-12})
+        if np.abs(polished.x - best[inside]).max() < 0.01:
+            best[inside] = np.clip(polished.x, lower[inside], upper[inside])
+        if np.abs(slopes(best[inside])).max() > 1e-3:
+            raise ConvergenceError('REML did not converge. Try method="iterative".')
+    return search.variances(best)
+
+
+class _Search:
+    """The deviance over log(1 + odds) for each free τ², then log σ² if that is free.
+
+    Each is scaled by the root of its number of levels or observations, so that all bend alike.
+    """
+
+    def __init__(self, cells: Cells, given: Variances, sweeps: Iterator[int]) -> None:
+        self._given, self._sweeps = given, sweeps
+        self._equations = equations = _Equations(cells, given)
+        self._free = [index for index in equations.shrunk if given.between[index] is None]
+        sizes = np.array([cells.factors[index].size for index in self._free], dtype=float)
+        self._level_weight = cells.weight.sum() / sizes
+        squares = np.sum(cells.squares + cells.weight * cells.mean**2)
+        self._flat_noise = float(squares / max(cells.observations - 1, 1)) or 1.0
+
+        limits = [(np.log1p(_LEAST_ODDS), np.log1p(_MOST_ODDS))] * len(sizes)
+        start = [1.0] * len(sizes)
+        if given.within is None:
+            if equations.freedom < 1:
+                raise TooFewObservations
+            limits, start = [*limits, (-25.0, 5.0)], [*start, -0.3]
+            sizes = np.append(sizes, equations.freedom)
+        self._scale = np.sqrt(sizes)
+        self.start = self._scale * start
+        self.bounds = [
+            (low * scale, high * scale)
+            for (low, high), scale in zip(limits, self._scale, strict=True)
+        ]
+
+    def variances(self, point: Vector) -> Variances:
+        within, odds, between = self._unpack(point)
+        for index, value in zip(self._free, odds, strict=True):
+            if value < 2 * _LEAST_ODDS:
+                between[index] = 0.0
+        return Variances(within, between)
+
+    def deviance(self, point: Vector) -> tuple[float, Vector]:
+        next(self._sweeps)
+        within, odds, between = self._unpack(point)
+        value, by_within, by_ratio = self._equations.deviance(within, between)
+        slopes = [by_ratio[index] * (1 + 1 / o) for index, o in zip(self._free, odds, strict=True)]
+        if self._given.within is None:
+            # Raising σ² lowers τ²/σ² for the factors whose τ² is given.
+            held = sum(slope for index, slope in by_ratio.items() if index not in self._free)
+            slopes.append(by_within - held)
+        return value, np.array(slopes) / self._scale
+
+    def _unpack(self, point: Vector) -> tuple[float, Vector, list[float]]:
+        values, within = point / self._scale, self._given.within
+        if within is None:
+            within = self._flat_noise * float(np.exp(values[-1]))
+        odds = np.expm1(values[: len(self._free)])
+        between = [variance or 0.0 for variance in self._given.between]
+        for index, ratio in zip(self._free, odds / self._level_weight, strict=True):
+            between[index] = float(ratio * within)
+        return within, odds, between
+
+
+class _Equations:
+    """The mixed-model equations, with the largest factor eliminated."""
+
+    def __init__(self, cells: Cells, given: Variances) -> None:
+        self._cells = cells
+        fixed = [index for index, variance in enumerate(given.between) if variance == FIXED]
+        self.shrunk = [
+            index
+            for index, variance in enumerate(given.between)
+            if variance not in (0, FIXED) and cells.factors[index].size > 1
+        ]
+        intercept = Factor(np.zeros(len(cells.weight), dtype=np.intp), 1)
+        unshrunk = [cells.factors[index] for index in fixed] or [intercept]
+        kept = design.independent_levels(unshrunk)
+        self.freedom = cells.observations - sum(int(levels.sum()) for levels in kept)
+
+        # Each block of columns, with the shrunk factor that it belongs to, or -1.
+        columns = [(-1, design.indicators(f)[:, k]) for f, k in zip(unshrunk, kept, strict=True)]
+        columns += [(index, design.indicators(cells.factors[index])) for index in self.shrunk]
+        columns.sort(key=lambda block: -block[1].shape[1])
+        self._owner = np.concatenate([np.full(matrix.shape[1], i) for i, matrix in columns])
+        largest, *others = (matrix for _, matrix in columns)
+        self._blocks = design.Blocks(largest, others or [largest[:, :0]], cells.weight)
+
+    def deviance(
+        self, within: float, between: list[float]
+    ) -> tuple[float, float, dict[int, float]]:
+        """The deviance, its slope in log σ², and its slopes in each log(τ²/σ²)."""
+        from scipy.linalg import cholesky
+        from scipy.linalg.lapack import dpotri
+
+        blocks, cells = self._blocks, self._cells
+        penalty = np.zeros(len(self._owner))
+        for index in self.shrunk:
+            penalty[self._owner == index] = within / between[index]
+        split = len(blocks.diagonal)
+        diagonal = blocks.diagonal + penalty[:split]
+        remainder = blocks.rest + np.diag(penalty[split:]) - blocks.through(1 / diagonal)
+        root, inverse = remainder, remainder
+        if remainder.size:
+            root = cholesky(remainder, check_finite=False)
+            upper = dpotri(root)[0]
+            inverse = upper + np.triu(upper, 1).T
+
+        loss = cells.weight * cells.mean
+        alone = blocks.largest.T @ loss / diagonal
+        others = inverse @ (blocks.others.T @ loss - blocks.cross.T @ alone)
+        largest = alone - blocks.cross @ others / diagonal
+        effects = np.concatenate([largest, others])
+        residual = cells.mean - blocks.largest @ largest - blocks.others @ others
+        squares = np.sum(cells.squares + cells.weight * residual**2) + np.sum(penalty * effects**2)
+
+        # The traces of C⁻¹: the eliminated factor's as a whole, the others' level by level.
+        eliminated = np.sum(1 / diagonal) + np.sum(inverse * blocks.through(diagonal**-2.0))
+        variance = np.concatenate([np.full(split, eliminated / split), inverse.diagonal()])
+        by_level = 1 - penalty * (variance + effects**2 / within)
+        by_ratio = {index: float(by_level[self._owner == index].sum()) for index in self.shrunk}
+
+        determinant = np.log(diagonal).sum() + 2 * np.log(root.diagonal()).sum()
+        value = self.freedom * np.log(within) + determinant - np.log(penalty[penalty > 0]).sum()
+        return float(value + squares / within), float(self.freedom - squares / within), by_ratio
