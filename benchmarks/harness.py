@@ -89,3 +89,13 @@ def agreement(ours: Any, theirs: Any, tolerance: float) -> float:
     if not difference <= tolerance:
         raise AssertionError(f"the answers differ by {difference:.1e}, more than {tolerance:.0e}")
     return difference
+
+
+def panel(risks: int) -> pl.DataFrame:
+    """Ten years of trending ratios `x` with weights `w`, for risks in sectors of 100."""
+    random = np.random.default_rng(0)
+    risk, year = np.repeat(np.arange(risks), 10), np.tile(np.arange(1, 11), risks)
+    mean = random.normal(100, 10, risks // 100)[risk // 100] + random.normal(0, 8, risks)[risk]
+    w = random.uniform(1, 50, len(risk))
+    x = mean + random.normal(2, 1, risks)[risk] * year + random.normal(0, 30 / np.sqrt(w))
+    return pl.DataFrame({"sector": risk // 100 + 1, "risk": risk + 1, "year": year, "x": x, "w": w})

@@ -3,7 +3,26 @@
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[2])
 
+# actuar takes a column for each year. Reshaping is left out of its time.
+actuar_task <- function(formula, ..., newdata = NULL) {
+  loadNamespace("actuar")
+  years <- length(unique(data$year))
+  keys <- data[seq(1, nrow(data), years), c("sector", "risk")]
+  wide <- data.frame(keys, t(matrix(data$x, years)), t(matrix(data$w, years)))
+  options <- list(formula, wide, ratios = 2 + 1:years, weights = 2 + years + 1:years, ...)
+  function() {
+    fit <- do.call(actuar::cm, options)
+    if (is.null(newdata)) predict(fit)$risk else predict(fit, newdata = newdata)
+  }
+}
+trend <- function(...) {
+  actuar_task(~risk, regformula = ~year, regdata = data.frame(year = 1:10), ..., newdata = data.frame(year = 11))
+}
+
 tasks <- list(
+  hierarchical = function() actuar_task(~ sector + sector:risk, method = "Ohlsson"),
+  barycentre = function() trend(adj.intercept = TRUE),
+  origin = function() trend(),
   lmer = function() {
     loadNamespace("lme4")
     data$s <- factor(data$s)

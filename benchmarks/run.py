@@ -8,6 +8,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import against_actuar
 import polars as pl
 import reading
 import tariffs
@@ -17,7 +18,7 @@ import polars_cred as cred
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
-    for module in (reading, tariffs)
+    for module in (reading, tariffs, against_actuar)
     for benchmark in module.BENCHMARKS
 }
 HEADER = ["Case", "Against", "Ours", "Theirs", "Ours / theirs", "Target", "Answers differ by"]

@@ -1,8 +1,8 @@
 """Build a motor frequency tariff, and score it on policies that it has not seen.
 
 Age is fixed, as in a GLM. Make, model and district have many thin levels, and are shrunk. The
-policies are simulated. Given the Parquet file of the 2017 pricing game's policies (CASdatasets'
-pg17trainpol with its claim counts), it scores that instead.
+policies are simulated. Given french_make_model.parquet (see docs/benchmarks.md), it scores that
+instead.
 """
 
 import sys
@@ -47,7 +47,8 @@ def main() -> None:
         factors = ["age", "make", ("make", "model"), "district"]
         fixed, classical = ["age"], ["age", ("make", "model"), "district"]
     held_out = pl.int_range(pl.len()) % 5 == 0
-    training, test = policies.filter(~held_out).with_columns(all=1), policies.filter(held_out)
+    policies = policies.with_columns(all=1)
+    training, test = policies.filter(~held_out), policies.filter(held_out)
 
     fits = {
         "flat mean": cred.MarginalTotals("all", loss="claims").fit(training),
@@ -55,9 +56,11 @@ def main() -> None:
         "credibility": cred.Multiplicative(factors, fixed=fixed, loss="claims").fit(training),
     }
     print(fits["credibility"], fits["credibility"].levels[factors[0]], sep="\n\n")
-    print("\nHeld-out Poisson deviance for a policy")
+    priced = test.filter(fits["marginal totals"].predict(test)["estimate"] > 0)
+    print(f"\nPoisson deviance on {test.height:,} held-out policies,")
+    print(f"and on the {priced.height:,} of them that marginal totals prices above 0")
     for name, fit in fits.items():
-        print(f"  {name:<16} {deviance(fit, test.with_columns(all=1)):.5f}")
+        print(f"  {name:<16} {deviance(fit, test):7.5f}  {deviance(fit, priced):7.5f}")
 
 
 if __name__ == "__main__":

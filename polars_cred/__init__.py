@@ -6,6 +6,8 @@ from polars_cred.fit.fit import Fit, load
 from polars_cred.models.base import Model
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
 from polars_cred.models.de_vylder import DeVylder
+from polars_cred.models.hierarchical import Hierarchical
+from polars_cred.models.regression.hachemeister import Hachemeister
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
@@ -19,6 +21,8 @@ __all__ = [
     "DataError",
     "DeVylder",
     "Fit",
+    "Hachemeister",
+    "Hierarchical",
     "MarginalTotals",
     "Model",
     "Multiplicative",

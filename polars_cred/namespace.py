@@ -12,6 +12,8 @@ from polars_cred.fit.fit import Fit
 from polars_cred.models.base import Model
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
 from polars_cred.models.de_vylder import DeVylder
+from polars_cred.models.hierarchical import Hierarchical
+from polars_cred.models.regression.hachemeister import Hachemeister
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
@@ -48,6 +50,8 @@ class FrameNamespace:
     additive = _estimator(Additive)
     multiplicative = _estimator(Multiplicative)
     marginal_totals = _estimator(MarginalTotals)
+    hierarchical = _estimator(Hierarchical)
+    hachemeister = _estimator(Hachemeister)
 
     def fit(self, model: Model) -> Fit:
         """The same as `model.fit(frame)`."""

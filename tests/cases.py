@@ -41,4 +41,9 @@ CASES = [
     Case("multiplicative", (["risk", "region"],), tolerance=1e-7),
     Case("multiplicative", (["risk", "region"],), {"power": 1.5, "base_rate": "base"}, 1e-7),
     Case("marginal_totals", (["risk", "region"],), tolerance=1e-7),
+    Case("hierarchical", (["sector", "risk"],)),
+    Case("hierarchical", (["sector", "risk", "region"],), {"method": "sundt"}),
+    Case("hierarchical", (["sector", "risk"],), {"method": "iterative"}),
+    Case("hachemeister", ("risk",), {"regressors": "year"}),
+    Case("hachemeister", ("risk",), {"regressors": "year", "intercept": "origin"}, 1e-6),
 ]

@@ -117,11 +117,11 @@ def test_multiplicative_equals_the_slides_iteration(seed, p, fixed):
 
 @pytest.mark.parametrize("p", [None, 0, 1, 1.5, 2])
 def test_iterative_variances_solve_their_equations(p):
-    data, noise = portfolio(3), "within_variance" if p is None else "dispersion"
+    data, noise = portfolio(14, 1000), "within_variance" if p is None else "dispersion"
     options = {} if p is None else {"power": p, "base_rate": "base"}
-    fit = (cred.Additive if p is None else cred.Multiplicative)(FACTORS, **COUNTS, **options).fit(
-        data
-    )
+    model = (cred.Additive if p is None else cred.Multiplicative)(FACTORS, **COUNTS, **options)
+    with quietly():
+        fit = model.fit(data)
     x, w, blocks = arrays(data)
     mean, s2, used = np.array(fitted(fit, data)), fit.parameter(noise), 1
     for name, block in zip(NAMES, blocks, strict=True):
@@ -144,12 +144,35 @@ def test_iterative_variances_solve_their_equations(p):
         assert w @ mean == close(w @ x)
 
 
+@pytest.mark.parametrize(("seed", "rows"), [(1, 60), (3, 400), (6, 400), (11, 3000)])
+def test_acceleration_finds_the_plain_iterations_answer(seed, rows, monkeypatch):
+    """In these the sectors' variance drifts to 0, where Anderson's method alone stalls."""
+    model, data = cred.Additive(FACTORS, **COUNTS), portfolio(seed, rows)
+
+    def plain(state):
+        while True:
+            state = yield state
+
+    with quietly():
+        accelerated = model.estimate(data)
+        monkeypatch.setattr("polars_cred.models.acceleration._in_turn", plain)
+        assert_close(accelerated, model.estimate(data), 1e-6)
+
+
+def test_marginal_totals_on_a_barely_connected_table():
+    a = np.repeat(np.arange(40), 2)
+    b = a + np.tile([0, 1], 40)
+    x = np.random.default_rng(0).uniform(1, 2, 80)
+    table = pl.DataFrame({"a": a, "b": b, "x": x}).cred.marginal_totals(["a", "b"], ratio="x")
+    assert table["estimate"].to_list() == close(x, 1e-7)
+
+
 @pytest.mark.parametrize("fixed", [None, "region"])
 def test_the_order_of_the_factors_does_not_matter(fixed):
-    data = portfolio(3)
+    data = portfolio(0)
     one, other = (
         cred.Multiplicative(factors, **COUNTS, power=2, fixed=fixed).fit(data)
-        for factors in (FACTORS, FACTORS[::-1])
+        for factors in (["risk", "region", "year"], ["year", "region", "risk"])
     )
     assert fitted(one, data) == close(fitted(other, data), 1e-7)
 
@@ -348,7 +371,6 @@ def test_estimating_the_variances_costs_under_3_percent(correlated, poisson):
             with quietly():
                 fit = model(["a", "b"], ratio="x", weight="w", **given_).fit(data)
             errors[index] += w @ (fitted(fit, data) - truth) ** 2
-    print(errors[0] / errors[1])
     assert errors[0] < 1.03 * errors[1]
 
 

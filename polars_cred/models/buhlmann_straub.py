@@ -16,8 +16,8 @@ from polars_cred.models.run import Run
 from polars_cred.models.variance import (
     between_sums,
     observed,
+    pooled_within,
     pseudo_variance,
-    repeats,
     weight,
     z_from_variances,
 )
@@ -77,7 +77,6 @@ class OneLevel(Model):
         risks = risks.with_columns(
             total_weight=portfolio.sum(weight),
             weighted_mean=portfolio.mean(observed, weight),
-            freedom=portfolio.sum(repeats),
         ).with_columns(within_variance=self._within(portfolio))
         risks = self._between(risks, portfolio, run)
 
@@ -107,7 +106,7 @@ class OneLevel(Model):
             return pl.lit(float(self.within_variance))
         if self.k is not None and self.between_variance is not None:
             return pl.lit(float(self.k * self.between_variance))
-        return quotient(portfolio.sum(pl.col("squares")), pl.col("freedom"))
+        return pooled_within(portfolio)
 
     def _between(self, risks: pl.LazyFrame, portfolio: Groups, run: Run) -> pl.LazyFrame:
         if self.between_variance is not None:

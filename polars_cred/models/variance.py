@@ -11,6 +11,11 @@ n, weight, observed = pl.col("n"), pl.col("weight"), pl.col("observed")
 repeats = (n - 1).clip(lower_bound=0)
 
 
+def pooled_within(portfolio: Groups) -> pl.Expr:
+    """s² = ΣΣ w (X − X_j)² / Σ (n_j − 1); null if no risk is observed twice."""
+    return quotient(portfolio.sum(pl.col("squares")), portfolio.sum(repeats))
+
+
 def between_sums(
     frame: pl.LazyFrame,
     groups: Groups,
@@ -66,7 +71,7 @@ def pseudo_variance(
     a, p, q, df = pl.col("a"), pl.col("p"), pl.col("q"), pl.col("df")
     moving = pl.col("moving")
     state = frame.select(
-        *parents.keys,
+        *dict.fromkeys(portfolio.keys + parents.keys),
         u=u,
         noise=noise,
         x=x,
@@ -80,7 +85,7 @@ def pseudo_variance(
     for _ in run.sweeps(200, "The iterative between variance"):
         if not state["moving"].any():
             break
-        step = q * (q - df) / (df * pl.col("slope"))
+        step = (q * (q - df) / (df * pl.col("slope"))).fill_nan(-a)
         state = (
             state.lazy()
             .with_columns(p=pl.when(u > 0).then(1 / (a + noise / u)).otherwise(0.0))

@@ -54,7 +54,10 @@ class Solver:
         start = float(np.average(cells.mean, weights=cells.weight))
         if collective is not None and not has_fixed:
             start = collective
-        flat_noise = structure.residual_squares(np.full_like(cells.mean, start))
+        flat = np.full_like(cells.mean, start)
+        flat_noise = structure.residual_squares(flat)
+        if flat_noise < 1e-4 * structure.residual_squares(flat * (1 + 1e-12)):
+            flat_noise = 0.0  # Constant data: what is left is rounding.
         flat_noise /= max(cells.observations - 1, 1)
         edges = np.cumsum([1, *(factor.size for factor in cells.factors)])
 

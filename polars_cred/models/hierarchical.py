@@ -1,0 +1,278 @@
+"""Jewell's hierarchical model, with Sundt's estimators as Mangold (1987) gives them, and others.
+
+Everything is computed on the leaves, with each node's values repeated on its leaves, so that the
+plan reads its source once at any depth. Level 0 is the top. See docs/models/hierarchical.md.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import ClassVar, Literal
+
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.arguments import Names
+from polars_cred.experience.checked import starts_run
+from polars_cred.expressions import Groups, blend, quotient
+from polars_cred.fit.record import Predictor, Term
+from polars_cred.models import doubts
+from polars_cred.models.base import Levels, Model, Parameter, Schema
+from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
+from polars_cred.models.run import Run
+from polars_cred.models.variance import (
+    between_sums,
+    observed,
+    pooled_within,
+    pseudo_variance,
+    repeats,
+    weight,
+    z_from_variances,
+)
+
+# What the level in hand passes up: its nodes' weights and means, and the variance below them.
+u, x, v = pl.col("u"), pl.col("x"), pl.col("v")
+within = pl.col("within_variance")
+
+
+@dataclass(frozen=True)
+class _Level:
+    index: int
+    by: list[str]
+
+    def __getitem__(self, name: str) -> pl.Expr:
+        return pl.col(self.name(name))
+
+    def name(self, name: str) -> str:
+        return f"{name}_{self.index}" if self.index >= 0 else f"{name}_root"
+
+    def set(self, **values: pl.Expr) -> list[pl.Expr]:
+        return [value.alias(self.name(name)) for name, value in values.items()]
+
+    def once(self, value: pl.Expr) -> pl.Expr:
+        """The value on one leaf of each node and 0 on the others, so that a sum counts nodes."""
+        return pl.when(self["first"]).then(value).otherwise(0.0)
+
+    @property
+    def nodes(self) -> Groups:
+        return Groups(self.by if self.index < 0 else [self.name("node")])
+
+    @property
+    def above(self) -> "_Level":
+        return _Level(self.index - 1, self.by)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hierarchical(Model):
+    """Blend each node of a tree with its parent's estimate, from the top down.
+
+    Args:
+        levels: The columns of the hierarchy, top first. A node is its whole path.
+        method: "ohlsson", "sundt", "buhlmann-gisler" or "iterative".
+        collective: "credibility", "weighted" or a number.
+        within_variance: A number. Left out: estimated.
+        between_variance: A variance by level name. Those left out are estimated.
+
+    >>> import polars as pl, polars_cred as cred
+    >>> cohort = pl.col("state").is_in([1, 3])
+    >>> claims = cred.datasets.hachemeister().with_columns(cohort=cohort)
+    >>> model = cred.Hierarchical(["cohort", "state"], ratio="average_claim", weight="claims")
+    >>> model.fit(claims).levels["cohort"]["estimate"].round(2).to_list()
+    [1543.25, 1946.86]
+    """
+
+    levels: Names
+    _: KW_ONLY
+    method: Literal["ohlsson", "sundt", "buhlmann-gisler", "iterative"] = "ohlsson"
+    collective: Collective = "credibility"
+    within_variance: float | None = None
+    between_variance: Mapping[str, float] | float | None = None
+
+    _title: ClassVar[str] = "Hierarchical credibility"
+
+    def _check_arguments(self) -> None:
+        methods = ["ohlsson", "sundt", "buhlmann-gisler", "iterative"]
+        arguments.choice("method", self.method, methods)
+        check_collective(self.collective)
+        arguments.number("within_variance", self.within_variance, at_least=0, optional=True)
+        self._refuse_keys_named("credibility_weight", "credibility_mean")
+        self._given_between()
+
+    def _key_names(self) -> tuple[str, ...]:
+        return arguments.names("levels", self.levels)
+
+    def _given_between(self) -> list[float | None]:
+        given = arguments.variances("between_variance", self.between_variance, self._key_names())
+        return list(given.values())
+
+    def _tree(self) -> list[_Level]:
+        layout = self._layout()
+        return [_Level(index, layout.by) for index in range(len(layout.keys))]
+
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+        layout, tree = self._layout(), self._tree()
+        root, portfolio = tree[0].above, Groups(layout.by)
+        for level in [root, *tree]:
+            first = starts_run(layout.by + layout.keys[: level.index + 1])
+            cells = cells.with_columns(level.set(first=first, node=first.cum_sum()))
+        leaves = self._within(cells).with_columns(leaves=portfolio.sum(weight > 0), iterations=0.0)
+        if self.method == "iterative":
+            leaves = self._climb(leaves, "ohlsson", run)
+            leaves = leaves.with_columns(
+                level["between"].alias(level.name("start")) for level in tree
+            )
+        leaves = self._root(self._climb(leaves, self.method, run), root)
+
+        for level in tree:
+            z, parent = level["z"], level.above
+            leaves = leaves.with_columns(
+                level.set(
+                    estimate=blend(level["mean"], z, parent["estimate"]),
+                    error=level["between"] * (1 - z) + (1 - z) ** 2 * parent["error"],
+                )
+            )
+        leaves = leaves.with_columns(**self._results(tree[-1]), collective=root["estimate"])
+        return doubts.report(leaves, layout, *self._shortages(), *self._doubts())
+
+    def _within(self, leaves: pl.LazyFrame) -> pl.LazyFrame:
+        if self.within_variance is not None:
+            return leaves.with_columns(within_variance=float(self.within_variance))
+        if self.method != "sundt":
+            return leaves.with_columns(within_variance=pooled_within(Groups(self._layout().by)))
+        # F*: each leaf's own variance, plainly averaged within its parent, and so on up.
+        leaves = leaves.with_columns(within_variance=quotient(pl.col("squares"), repeats))
+        for level in reversed(self._tree()):
+            average = level.above.nodes.over(pl.when(level["first"]).then(within).mean())
+            leaves = leaves.with_columns(within_variance=average)
+        return leaves
+
+    def _climb(self, leaves: pl.LazyFrame, method: str, run: Run) -> pl.LazyFrame:
+        """Mangold's steps 2 to 8: each level's variance and z, from the leaves up."""
+        leaves = leaves.with_columns(u=weight, x=observed, v=within)
+        for level in reversed(self._tree()):
+            leaves = self._between(leaves, level, method, run)
+            between, parents = level["between"], level.above.nodes
+            leaves = leaves.with_columns(level.set(z=z_from_variances(u, v, between), u=u, mean=x))
+            # A level without variance passes its weights up unchanged.
+            informs = (between > 0) & v.is_not_null()
+            passed = level.once(pl.when(informs).then(level["z"]).otherwise(u))
+            leaves = leaves.with_columns(u=passed).with_columns(
+                u=parents.sum(u),
+                x=parents.mean(x, u),
+                v=pl.when(informs).then(between).otherwise(v),
+            )
+        return leaves
+
+    def _between(self, leaves: pl.LazyFrame, level: _Level, method: str, run: Run) -> pl.LazyFrame:
+        if (given := self._given_between()[level.index]) is not None:
+            return leaves.with_columns(level.set(raw=pl.lit(given), between=pl.lit(given)))
+        portfolio, parent = Groups(level.by), level.above
+        if method == "iterative":
+            adds = [level.name("between"), "iterations"]
+            return run.step(leaves, partial(_iterate, level, run), adds)
+
+        leaves = between_sums(leaves, parent.nodes, level.once(u), v, x)
+        b, c, parent_weight = pl.col("B"), pl.col("c"), pl.col("u_total")
+        if method == "ohlsson":
+            raw = between = quotient(portfolio.sum(parent.once(b)), portfolio.sum(parent.once(c)))
+        elif method == "sundt":
+            raw = between = portfolio.mean(quotient(b, c), parent.once(parent_weight * (c > 0)))
+        else:
+            each, counts = quotient(b, c), parent.once(parent_weight > 0)
+            raw, between = (portfolio.mean(e, counts) for e in (each, each.clip(lower_bound=0)))
+        between = between.clip(lower_bound=0).fill_null(0.0)
+        return leaves.with_columns(level.set(raw=raw, between=between))
+
+    def _root(self, leaves: pl.LazyFrame, root: _Level) -> pl.LazyFrame:
+        """The collective, and its variance."""
+        estimate, error, portfolio = x, quotient(v, u), root.nodes
+        if self.collective == "weighted":
+            total, tree = portfolio.sum(weight), self._tree()
+            for level in tree:
+                leaves = leaves.with_columns(level.set(weight=level.nodes.sum(weight)))
+            spread = (each["between"] * portfolio.sum(weight * each["weight"]) for each in tree)
+            estimate = portfolio.mean(observed, weight)
+            error = quotient(within * total + pl.sum_horizontal(spread), total**2)
+        elif self.collective != "credibility":
+            estimate, error = pl.lit(float(self.collective)), pl.lit(0.0)
+        error = pl.when(~doubts.any_of(self._shortages())).then(error)
+        return leaves.with_columns(root.set(estimate=estimate, error=error))
+
+    def _results(self, level: _Level) -> dict[str, pl.Expr]:
+        return {
+            "estimate": level["estimate"],
+            "z": level["z"],
+            "complement": level.above["estimate"],
+            "std_error": level["error"].sqrt(),
+        }
+
+    def _shortages(self) -> list[doubts.Shortage]:
+        leaves, estimates = pl.col("leaves"), None in self._given_between()
+        given = not (estimates or self.within_variance is None or isinstance(self.collective, str))
+        return [
+            doubts.no_observations((leaves == 0) & (not given)),
+            doubts.only_one((leaves == 1) & estimates, "risk", "`between_variance`"),
+            doubts.never_twice(within.is_null(), "risk", "`within_variance`"),
+        ]
+
+    def _doubts(self) -> Iterator[doubts.Doubt]:
+        for level, name, given in zip(
+            self._tree(), self._key_names(), self._given_between(), strict=True
+        ):
+            if given is None:
+                yield doubts.Doubt(
+                    level["between"] == 0,
+                    f"The between variance of {name!r} is set to 0: no parent has two such nodes, "
+                    "or they differ by no more than chance. Each takes its parent's estimate.",
+                )
+
+    def _columns(self) -> list[str | tuple[str, str]]:
+        ancestors = enumerate(self._key_names()[:-1])
+        traced = [(f"estimate_{index}", f"{name}_estimate") for index, name in ancestors]
+        return ["z", "complement", "std_error", *traced]
+
+    def _parameters(self) -> list[Parameter]:
+        levels = list(enumerate(self._key_names()))
+        return [
+            Parameter("collective"),
+            Parameter("within_variance"),
+            *(Parameter("between_variance", name, f"between_{index}") for index, name in levels),
+            *(Parameter("between_variance_raw", name, f"raw_{index}") for index, name in levels),
+            Parameter("iterations"),
+        ]
+
+    def _levels(self, solved: pl.DataFrame) -> Levels:
+        tables, keys = {}, self._layout().keys
+        for level, name in zip(self._tree(), self._key_names(), strict=True):
+            passed = {"credibility_weight": level["u"], "credibility_mean": level["mean"]}
+            columns = {n: value.first() for n, value in (self._results(level) | passed).items()}
+            tables[name] = self._level(solved, keys[: level.index + 1], **columns)
+        return tables
+
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+        nodes = [
+            table[:, : table.columns.index("n")].hstack(table[["estimate"]])
+            for table in levels.values()
+        ]
+        root = self._lookup(solved, self._layout().by, "collective")
+        return Predictor((Term((*reversed(nodes), root)),))
+
+    def _assumptions(self) -> list[str]:
+        variances = {"within": self.within_variance}
+        variances |= zip(map(repr, self._key_names()), self._given_between(), strict=True)
+        return [
+            f"nested levels: {' > '.join(self._key_names())}",
+            *(
+                f"{name} variance: {f'estimated ({self.method})' if given is None else 'given'}"
+                for name, given in variances.items()
+            ),
+            describe_collective(self.collective),
+        ]
+
+
+def _iterate(level: _Level, run: Run, leaves: pl.DataFrame) -> pl.DataFrame:
+    # A level's fixed point depends only on the levels below it, so each is solved in its turn.
+    between, steps = pseudo_variance(
+        leaves, Groups(level.by), level.above.nodes, level.once(u), v, x, level["start"], run
+    )
+    return leaves.with_columns(between.alias(level.name("between")), pl.col("iterations") + steps)

@@ -1,0 +1,1 @@
+"""Credibility for regression lines, after Hachemeister (1975)."""

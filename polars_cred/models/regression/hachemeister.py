@@ -1,0 +1,187 @@
+"""Hachemeister's (1975) regression credibility. See docs/models/hachemeister.md."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+from typing import ClassVar, Literal
+
+import numpy as np
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.arguments import Names
+from polars_cred.experience.layout import Layout
+from polars_cred.expressions import Groups
+from polars_cred.fit.record import Predictor, Term
+from polars_cred.models import doubts
+from polars_cred.models.base import Levels, Parameter, RiskModel, Schema
+from polars_cred.models.regression import structure
+from polars_cred.models.regression.lines import Array, cross_products, own_lines
+from polars_cred.models.run import Run
+from polars_cred.models.variance import observed, weight
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Hachemeister(RiskModel):
+    """Blend each risk's own regression line with the portfolio's.
+
+    The table's `estimate` is the line at the portfolio's weighted mean of the regressors.
+    To forecast a period, use `fit.predict`.
+
+    Args:
+        risk: The column, or columns, that identify a risk.
+        regressors: Columns of numbers or dates. An intercept is always added.
+        intercept: "barycentre" credits the level and each slope separately. "origin" estimates
+            their full covariance matrix.
+        method: At the barycentre, "unbiased" or "iterative". The origin is always iterative.
+
+    >>> import polars as pl, polars_cred as cred
+    >>> model = cred.Hachemeister(
+    ...     "state", regressors="quarter", ratio="average_claim", weight="claims"
+    ... )
+    >>> fit = model.fit(cred.datasets.hachemeister())
+    >>> round(fit.predict(pl.DataFrame({"state": [4], "quarter": [13]}))["estimate"][0], 2)
+    1596.99
+    """
+
+    regressors: Names
+    intercept: Literal["barycentre", "origin"] = "barycentre"
+    method: Literal["unbiased", "iterative"] = "unbiased"
+
+    _title: ClassVar[str] = "Hachemeister's regression credibility"
+
+    def _check_arguments(self) -> None:
+        arguments.choice("intercept", self.intercept, ["barycentre", "origin"])
+        arguments.choice("method", self.method, ["unbiased", "iterative"])
+        if "intercept" in self._terms[1:]:
+            raise ValueError("An intercept is always added. No regressor can have that name.")
+
+    @property
+    def _terms(self) -> tuple[str, ...]:
+        return ("intercept", *arguments.names("regressors", self.regressors))
+
+    def _layout(self) -> Layout:
+        covariates = {f"regressor_{index}": name for index, name in enumerate(self._terms[1:])}
+        return replace(super()._layout(), covariates=covariates, regressors=True)
+
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+        layout, terms = self._layout(), range(len(self._terms))
+        risks = cross_products(cells, layout.path, list(layout.covariates))
+        adds = ["estimate", "at_zero", "collective_at_zero", "within", "iterations", "lines"]
+        kinds = ["coefficient", "collective", "barycentre", "z", "variance"]
+        adds += [f"{kind}_{i}" for kind in kinds for i in terms]
+        adds += [f"between_{i}_{j}" for i in terms for j in terms]
+        risks = risks.with_columns(flat=Groups(layout.by).mean(observed, weight))
+        return doubts.report(
+            run.step(risks, partial(self._price, run), adds), layout, *self._doubts()
+        )
+
+    def _price(self, run: Run, risks: pl.DataFrame) -> pl.DataFrame:
+        lines = own_lines(risks, self._layout().by, len(self._terms) - 1)
+        count = lines.total(lines.determined.astype(float))
+        enough = (count > 1) & lines.has_within
+        usable = lines.determined & enough
+        if self.intercept == "origin":
+            found, z = structure.at_origin(lines, usable, run), np.zeros_like(lines.own)
+        else:
+            found, z = structure.at_barycentre(lines, usable, self.method == "iterative", run)
+        found.collective[~enough, 0] = risks["flat"].to_numpy()[~enough]
+        blended = structure.credibility_lines(lines, found)
+        if self.intercept == "barycentre":
+            blended[usable] = (found.collective + z * (lines.own - found.collective))[usable]
+
+        # Back from the orthonormal design, with the intercept at 0 and where it is asked for.
+        to_barycentre = np.zeros_like(lines.gram)
+        to_barycentre[:, 0, 0], to_barycentre[:, 1:, 1:] = 1, lines.to_slopes
+        to_origin = to_barycentre.copy()
+        to_origin[:, 0, 1:] = -np.einsum("jk,jkl->jl", lines.barycentre, lines.to_slopes)
+        shown = to_origin if self.intercept == "origin" else to_barycentre
+        between = shown @ found.between @ shown.swapaxes(1, 2)
+        columns = {
+            "estimate": blended[:, 0],
+            "at_zero": np.sum(to_origin[:, 0] * blended, axis=1),
+            "collective_at_zero": np.sum(to_origin[:, 0] * found.collective, axis=1),
+            "within": np.where(lines.has_within, lines.within, np.nan),
+            "iterations": found.iterations,
+            "lines": count,
+            **_numbered("coefficient", np.einsum("jkl,jl->jk", shown, blended)),
+            **_numbered("collective", np.einsum("jkl,jl->jk", shown, found.collective)),
+            **_numbered("barycentre", np.column_stack([np.ones(len(z)), lines.barycentre])),
+            **_numbered("z", z),
+            **_numbered("variance", found.between.diagonal(axis1=1, axis2=2)),
+        }
+        for index in range(len(self._terms)):
+            columns |= _numbered(f"between_{index}", between[:, index])
+        return risks.hstack(pl.DataFrame(columns).fill_nan(None))
+
+    def _doubts(self) -> Iterator[doubts.Doubt]:
+        yield doubts.no_observations(pl.col("flat").is_null())
+        yield doubts.Shortage(
+            pl.col("lines") < 2,
+            "Fewer than two risks have a line of their own. Supply more risks or periods, and "
+            "regressors that vary within a risk and are not collinear.",
+        )
+        yield doubts.Shortage(
+            pl.col("within").is_null(),
+            "No risk has more observations than its line has coefficients, so the within variance "
+            "cannot be estimated. Supply more periods, or fewer regressors.",
+        )
+        for index, term in enumerate(self._terms):
+            yield doubts.Doubt(
+                pl.col(f"variance_{index}") == 0,
+                f"The between variance of {term!r} is set to 0: in this coefficient the risks "
+                "differ by no more than chance, so all get the collective's.",
+            )
+
+    def _columns(self) -> list[tuple[str, str]]:
+        terms = list(enumerate(self._terms))
+        columns = [(f"coefficient_{i}", f"{term}_slope" if i else term) for i, term in terms]
+        if self.intercept == "barycentre":
+            columns += [(f"z_{i}", f"{term}_z") for i, term in terms]
+        return columns
+
+    def _parameters(self) -> list[Parameter]:
+        terms = list(enumerate(self._terms))
+        return [
+            *(Parameter("collective", term, f"collective_{i}") for i, term in terms),
+            *(Parameter("barycentre", term, f"barycentre_{i}") for i, term in terms[1:]),
+            Parameter("within_variance", None, "within"),
+            *(Parameter("between_variance", term, f"between_{i}_{i}") for i, term in terms),
+            *(
+                Parameter("between_covariance", f"{one}:{other}", f"between_{i}_{j}")
+                for (i, one), (j, other) in combinations(terms, 2)
+            ),
+            Parameter("iterations"),
+        ]
+
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+        layout = self._layout()
+
+        def lookups(own: str, collective: str) -> tuple[pl.DataFrame, ...]:
+            return self._lookup(solved, layout.path, own), self._lookup(
+                solved, layout.by, collective
+            )
+
+        slopes = (
+            Term(
+                lookups(f"coefficient_{index}", f"collective_{index}"),
+                times=name,
+                times_is_date=schema[name].is_temporal(),
+            )
+            for index, name in enumerate(self._terms[1:], 1)
+        )
+        return Predictor((Term(lookups("at_zero", "collective_at_zero")), *slopes))
+
+    def _assumptions(self) -> list[str]:
+        between = "full, iterative" if self.intercept == "origin" else f"diagonal, {self.method}"
+        return [
+            f"each risk's mean is linear in {', '.join(self._terms[1:])}",
+            f"intercept at the {self.intercept}; between matrix: {between}",
+            "the collective line comes from the risks that have a line of their own",
+            "the table's estimate is at the barycentre: forecast with fit.predict",
+        ]
+
+
+def _numbered(name: str, matrix: Array) -> dict[str, Array]:
+    return {f"{name}_{index}": column for index, column in enumerate(matrix.T)}

@@ -1,0 +1,133 @@
+"""Each risk's own least-squares line, for all risks and portfolios at once.
+
+The design is orthonormalised under each portfolio's weights, so a line is its value at the
+barycentre and its slopes along orthogonal directions. Calendar years and dates are then as
+well-conditioned as 1, 2, 3.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from polars_cred.experience.checked import starts_run
+from polars_cred.expressions import Groups, quotient, without_rounding
+from polars_cred.models.variance import weight
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+# A variance below this share of its reference is rounding, and does not determine a slope.
+_NEGLIGIBLE = 1e-12
+
+
+def cross_products(cells: pl.LazyFrame, path: list[str], regressors: list[str]) -> pl.LazyFrame:
+    """For each risk, the means and the centred cross-products of the regressors and, last, X."""
+    columns, risk = [*regressors, "observed"], Groups(path)
+    cells = cells.with_columns(
+        risk.mean(pl.col(name), weight).fill_null(0.0).alias(f"mean_{index}")
+        for index, name in enumerate(columns)
+    )
+    centred = [pl.col(name) - pl.col(f"mean_{index}") for index, name in enumerate(columns)]
+    products = {
+        f"cross_{i}_{j}": weight * centred[i] * centred[j]
+        for i, j in combinations_with_replacement(range(len(columns)), 2)
+    }
+    return (
+        cells.with_columns(**products)
+        .group_by(path)
+        .agg(pl.sum("n", "weight", "loss", "squares", *products), pl.col("^mean_.*$").first())
+        .with_columns(observed=quotient(pl.col("loss"), weight))
+        .with_columns(
+            without_rounding(pl.col(f"cross_{i}_{i}"), pl.col(f"mean_{i}"), weight)
+            for i in range(len(columns))
+        )
+        .sort(path)
+    )
+
+
+@dataclass
+class Lines:
+    """Arrays with a first axis for the risks. A portfolio's values are repeated on its risks."""
+
+    portfolio: NDArray[np.intp]
+    barycentre: Array
+    # From slopes on the orthonormal design to slopes on the regressors.
+    to_slopes: Array
+    # Y'WY, and a least-squares solution: the only one where `determined`.
+    gram: Array
+    own: Array
+    determined: Mask
+    # s², and 0 where no risk of the portfolio has degrees of freedom.
+    within: Array
+    has_within: Mask
+
+    def total(self, values: Array) -> Array:
+        return _totals(values, self.portfolio)[self.portfolio]
+
+
+def own_lines(risks: pl.DataFrame, by: list[str], regressors: int) -> Lines:
+    portfolio = risks.select(starts_run(by).cum_sum() - 1).to_series().to_numpy().astype(np.intp)
+    w, size = risks["weight"].to_numpy(), regressors + 1
+    means = risks.select(f"mean_{index}" for index in range(size)).to_numpy()
+    names = [f"cross_{min(i, j)}_{max(i, j)}" for i in range(size) for j in range(size)]
+    cross = np.column_stack([risks[name].to_numpy() for name in names]).reshape(-1, size, size)
+
+    total = _totals(w, portfolio)
+    share = _ratio(w, total[portfolio])
+    barycentre = _totals(share[:, None] * means[:, :-1], portfolio)[portfolio]
+    offset = means[:, :-1] - barycentre
+    spread = _totals(cross[:, :-1, :-1] + w[:, None, None] * _outer(offset), portfolio)
+    to_slopes, varies = _orthonormalise(_ratio(spread, total[:, None, None]))
+    to_slopes = to_slopes[portfolio]
+
+    offset = np.einsum("jk,jkl->jl", offset, to_slopes)
+    scatter = to_slopes.swapaxes(1, 2) @ cross[:, :-1, :-1] @ to_slopes
+    with_x = np.einsum("jk,jkl->jl", cross[:, :-1, -1], to_slopes)
+    sizes, directions = np.linalg.eigh(scatter)
+    spanned = (sizes > _NEGLIGIBLE * w[:, None]) & varies[portfolio, None]
+    along = _ratio(np.einsum("jk,jkl->jl", with_x, directions), sizes * spanned)
+    slopes = np.einsum("jkl,jl->jk", directions, along)
+
+    residual = cross[:, -1, -1] - np.sum(slopes * with_x, axis=1)
+    residual[residual < _NEGLIGIBLE * cross[:, -1, -1]] = 0
+    freedom = np.maximum(risks["n"].to_numpy() - 1 - spanned.sum(axis=1), 0)
+    counted = _totals(1.0 * (freedom > 0), portfolio)
+    within = _totals(_ratio(residual + risks["squares"].to_numpy(), freedom), portfolio)
+
+    gram = w[:, None, None] * _outer(np.column_stack([np.ones_like(w), offset]))
+    gram[:, 1:, 1:] += scatter
+    return Lines(
+        portfolio=portfolio,
+        barycentre=barycentre,
+        to_slopes=to_slopes,
+        gram=gram,
+        own=np.column_stack([means[:, -1] - np.sum(slopes * offset, axis=1), slopes]),
+        determined=np.asarray(spanned.all(axis=1)),
+        within=_ratio(within, counted)[portfolio],
+        has_within=(counted > 0)[portfolio],
+    )
+
+
+def _orthonormalise(covariance: Array) -> tuple[Array, Mask]:
+    """Gram-Schmidt on the regressors in their order, and whether they are independent at all."""
+    deviation = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+    correlation = _ratio(covariance, _outer(deviation))
+    varies = np.linalg.eigvalsh(correlation)[:, 0] > _NEGLIGIBLE
+    covariance = np.where(varies[:, None, None], covariance, np.eye(covariance.shape[1]))
+    return np.linalg.inv(np.linalg.cholesky(covariance)).swapaxes(1, 2).astype(float), varies
+
+
+def _totals(values: Array, portfolio: NDArray[np.intp]) -> Array:
+    return np.add.reduceat(values, np.flatnonzero(np.diff(portfolio, prepend=-1)), axis=0)
+
+
+def _outer(vectors: Array) -> Array:
+    return vectors[:, :, None] * vectors[:, None, :]
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    """0 where the denominator is."""
+    return numerator / np.where(denominator == 0, np.inf, denominator)
