@@ -11,6 +11,7 @@ from pathlib import Path
 import against_actuar
 import polars as pl
 import reading
+import robust
 import tariffs
 from harness import Bench, NotRun
 
@@ -18,7 +19,7 @@ import polars_cred as cred
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
-    for module in (reading, tariffs, against_actuar)
+    for module in (reading, tariffs, against_actuar, robust)
     for benchmark in module.BENCHMARKS
 }
 HEADER = ["Case", "Against", "Ours", "Theirs", "Ours / theirs", "Target", "Answers differ by"]

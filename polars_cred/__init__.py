@@ -4,28 +4,59 @@ from polars_cred import datasets, namespace  # noqa: F401 (registers .cred)
 from polars_cred.errors import ConvergenceError, CredibilityWarning, DataError
 from polars_cred.fit.fit import Fit, load
 from polars_cred.models.base import Model
+from polars_cred.models.bayes.bayes import Bayes
+from polars_cred.models.bayes.priors import (
+    BinomialBeta,
+    ExponentialGamma,
+    GammaGamma,
+    GeometricBeta,
+    NegativeBinomialBeta,
+    NormalNormal,
+    ParetoGamma,
+    PoissonGamma,
+    Prior,
+)
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
 from polars_cred.models.de_vylder import DeVylder
 from polars_cred.models.hierarchical import Hierarchical
+from polars_cred.models.limited_fluctuation import LimitedFluctuation, full_credibility
 from polars_cred.models.regression.hachemeister import Hachemeister
+from polars_cred.models.robust.robust import Robust
+from polars_cred.models.robust.robust_prior import RobustPrior
+from polars_cred.models.robust.trimmed import Trimmed
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
 
 __all__ = [
     "Additive",
+    "Bayes",
+    "BinomialBeta",
     "Buhlmann",
     "BuhlmannStraub",
     "ConvergenceError",
     "CredibilityWarning",
     "DataError",
     "DeVylder",
+    "ExponentialGamma",
     "Fit",
+    "GammaGamma",
+    "GeometricBeta",
     "Hachemeister",
     "Hierarchical",
+    "LimitedFluctuation",
     "MarginalTotals",
     "Model",
     "Multiplicative",
+    "NegativeBinomialBeta",
+    "NormalNormal",
+    "ParetoGamma",
+    "PoissonGamma",
+    "Prior",
+    "Robust",
+    "RobustPrior",
+    "Trimmed",
     "datasets",
+    "full_credibility",
     "load",
 ]

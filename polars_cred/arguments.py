@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
+import polars as pl
+
 from polars_cred.errors import MissingColumnError
 
 Names = str | Sequence[str]
@@ -24,6 +26,11 @@ def names(argument: str, value: object, *, optional: bool = False) -> tuple[str,
     if len(set(value)) < len(value):
         raise ValueError(f"`{argument}` names a column twice: {list(value)}.")
     return tuple(value)
+
+
+def column(argument: str, value: object) -> None:
+    if not isinstance(value, str | pl.Expr | None):
+        raise TypeError(f"`{argument}` takes a column name or an expression, not {value!r}.")
 
 
 def column_name(argument: str, value: object) -> None:

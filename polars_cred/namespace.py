@@ -6,14 +6,19 @@ from typing import Any, Concatenate, ParamSpec
 
 import polars as pl
 
-from polars_cred import expressions
+from polars_cred import expressions, scale
 from polars_cred.expressions import Operand
 from polars_cred.fit.fit import Fit
 from polars_cred.models.base import Model
+from polars_cred.models.bayes.bayes import Bayes
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
 from polars_cred.models.de_vylder import DeVylder
 from polars_cred.models.hierarchical import Hierarchical
+from polars_cred.models.limited_fluctuation import LimitedFluctuation
 from polars_cred.models.regression.hachemeister import Hachemeister
+from polars_cred.models.robust.robust import Robust
+from polars_cred.models.robust.robust_prior import RobustPrior
+from polars_cred.models.robust.trimmed import Trimmed
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
@@ -52,6 +57,11 @@ class FrameNamespace:
     marginal_totals = _estimator(MarginalTotals)
     hierarchical = _estimator(Hierarchical)
     hachemeister = _estimator(Hachemeister)
+    robust = _estimator(Robust)
+    robust_prior = _estimator(RobustPrior)
+    trimmed = _estimator(Trimmed)
+    bayes = _estimator(Bayes)
+    limited_fluctuation = _estimator(LimitedFluctuation)
 
     def fit(self, model: Model) -> Fit:
         """The same as `model.fit(frame)`."""
@@ -91,3 +101,13 @@ class ExprNamespace:
         2050.0
         """
         return expressions.blend(self._expression, z, complement)
+
+    def m_scale(self, c1: float = 1, c2: float = 1, weight: Operand | None = None) -> pl.Expr:
+        """Künsch's robust mean T: the mean once the values are kept within (1 − c1)T and (1 + c2)T.
+
+        Nulls are skipped. The result is null if a value or a weight is negative or not finite.
+
+        >>> pl.DataFrame({"x": [2, 4, 40]}).select(pl.col("x").cred.m_scale()).item()
+        6.0
+        """
+        return scale.m_scale(self._expression, c1, c2, weight)

@@ -46,4 +46,12 @@ CASES = [
     Case("hierarchical", (["sector", "risk"],), {"method": "iterative"}),
     Case("hachemeister", ("risk",), {"regressors": "year"}),
     Case("hachemeister", ("risk",), {"regressors": "year", "intercept": "origin"}, 1e-6),
+    Case("robust", ("risk",)),
+    Case("robust", ("risk",), {"c1": 0.5, "c2": 0.7}),
+    Case("robust_prior", ("risk",), tolerance=1e-5),
+    Case("trimmed", ("risk",), tolerance=1e-5),
+    Case("bayes", ("risk",), {"prior": cred.PoissonGamma()}, scales=False),
+    Case("bayes", ("risk",), {"prior": cred.NormalNormal()}),
+    Case("limited_fluctuation", ("risk",), {"standard": 9000, "volume": "claims"}),
+    Case("limited_fluctuation", ("risk",), {"standard": 900, "complement": "base"}, scales=False),
 ]

@@ -114,3 +114,16 @@ def example(name):
 
 def from_r(name):
     return json.loads((FIXTURES / "r" / f"{name}.json").read_text())
+
+
+def plain_scale(x, w, c1, c2, gamma=0, tau=0):
+    """Künsch's T: the midpoint of the solutions of (6.2), whose ends are found by bisection."""
+    ends = []
+    for threshold in (1e-13, -1e-13):
+        low, high = 0.0, 1e4 * (max(x) + tau + 1)
+        for _ in range(90):
+            t = (low + high) / 2
+            excess = w @ np.clip(x / t - 1, -c1, c2) - gamma * (1 - tau / t)
+            low, high = (t, high) if excess > threshold else (low, t)
+        ends.append(low)
+    return sum(ends) / 2

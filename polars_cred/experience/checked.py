@@ -2,7 +2,9 @@
 
 from functools import partial
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from polars_cred.experience.cells import observed, summarise
 from polars_cred.experience.layout import Layout
@@ -68,6 +70,11 @@ def starts_run(keys: list[str]) -> pl.Expr:
     if not keys:
         return pl.int_range(pl.len()) == 0
     return pl.any_horizontal(pl.col(key).ne_missing(pl.col(key).shift()) for key in keys)
+
+
+def portfolio_numbers(frame: pl.DataFrame, by: list[str]) -> NDArray[np.intp]:
+    """Each row's portfolio, from 0, in a frame sorted by them."""
+    return frame.select(starts_run(by).cum_sum() - 1).to_series().to_numpy().astype(np.intp)
 
 
 def _settled(total: pl.Expr, portfolio: Groups) -> pl.Expr:

@@ -37,10 +37,13 @@ def predict(predictor: Predictor, frame: pl.LazyFrame, name: str, *, quiet: bool
 
 
 def _value(term: Term, found: list[str], schema: pl.Schema) -> pl.Expr:
-    if isinstance(term.default, str):
+    if not isinstance(term.default, str):
+        default = pl.lit(term.default, pl.Float64)
+    elif term.default in schema or not found:
         default = _number(term.default, schema, date=False)
     else:
-        default = pl.lit(term.default, pl.Float64)
+        # Only unseen keys need the column.
+        default = pl.lit(None, pl.Float64)
     value = pl.coalesce(*found, default)
     if term.times is None:
         return value

@@ -66,8 +66,7 @@ class Model(ABC):
         if (self.ratio is None) == (self.loss is None):
             raise ValueError("Give exactly one of `ratio` (per unit of weight) and `loss` (total).")
         for name in ("ratio", "loss", "weight"):
-            if not isinstance(column := getattr(self, name), str | pl.Expr | None):
-                raise TypeError(f"`{name}` takes a column name or an expression, not {column!r}.")
+            arguments.column(name, getattr(self, name))
         arguments.column_name("period", self.period)
         arguments.choice("on_invalid", self.on_invalid, ["raise", "drop"])
         self._check_arguments()

@@ -17,10 +17,14 @@ class Run:
         cells: pl.LazyFrame,
         function: Callable[[pl.DataFrame], pl.DataFrame],
         adds: list[str],
+        shape: pl.LazyFrame | None = None,
     ) -> pl.LazyFrame:
-        """The cells with the Float64 columns `adds`, which `function` computes from all of them."""
+        """The cells with the Float64 columns `adds`, which `function` computes from all of them.
+
+        If it gives other rows than the cells, `shape` has their columns.
+        """
         schema: Mapping[str, pl.DataType] = {
-            **cells.collect_schema(),
+            **(cells if shape is None else shape).collect_schema(),
             **dict.fromkeys(adds, pl.Float64()),
         }
 

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from polars_cred.experience.checked import starts_run
+from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.expressions import Groups, quotient, without_rounding
 from polars_cred.models.variance import weight
 
@@ -69,7 +69,7 @@ class Lines:
 
 
 def own_lines(risks: pl.DataFrame, by: list[str], regressors: int) -> Lines:
-    portfolio = risks.select(starts_run(by).cum_sum() - 1).to_series().to_numpy().astype(np.intp)
+    portfolio = portfolio_numbers(risks, by)
     w, size = risks["weight"].to_numpy(), regressors + 1
     means = risks.select(f"mean_{index}" for index in range(size)).to_numpy()
     names = [f"cross_{min(i, j)}_{max(i, j)}" for i in range(size) for j in range(size)]

@@ -1,0 +1,1 @@
+"""Bayesian credibility: conjugate priors, for which the posterior mean is a blend."""

@@ -1,0 +1,123 @@
+"""Limited-fluctuation (classical) credibility. See docs/models/limited-fluctuation.md."""
+
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import ClassVar
+
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.experience import covariates
+from polars_cred.experience.layout import Column, Layout, Rule, describe
+from polars_cred.expressions import Groups, blend
+from polars_cred.fit.record import Predictor, Term
+from polars_cred.models import doubts
+from polars_cred.models.base import Levels, Parameter, RiskModel, Schema
+from polars_cred.models.run import Run
+from polars_cred.models.variance import observed, weight
+
+volume = pl.col("volume")
+
+
+def full_credibility(
+    p: float = 0.9, k: float = 0.05, severity_cv: float = 0, variance_to_mean: float = 1
+) -> float:
+    """The expected number of claims that keeps the total within ±k of its mean with probability p.
+
+    Args:
+        severity_cv: The claim size's coefficient of variation; 0 gives the standard for counts.
+        variance_to_mean: That ratio for the claim count; 1 is Poisson.
+
+    >>> round(full_credibility(p=0.9, k=0.05), 3)
+    1082.217
+    """
+    arguments.number("p", p, above=0, below=1)
+    arguments.number("k", k, above=0, at_most=1)
+    arguments.number("severity_cv", severity_cv, at_least=0)
+    arguments.number("variance_to_mean", variance_to_mean, at_least=0)
+    return (NormalDist().inv_cdf((1 + p) / 2) / k) ** 2 * (variance_to_mean + severity_cv**2)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LimitedFluctuation(RiskModel):
+    """Blend each risk's mean with a complement, by z = min(1, √(volume / standard)).
+
+    Args:
+        risk: The column, or columns, that identify a risk.
+        standard: The volume that earns full credibility. See `full_credibility`.
+        volume: A column or an expression in the standard's unit, usually the claim count.
+            Left out: the weight.
+        complement: A number or a column. Left out: the portfolio's weighted mean.
+
+    >>> import polars as pl, polars_cred as cred
+    >>> model = cred.LimitedFluctuation("fleet", ratio="x", weight="w", standard=4, complement=2500)
+    >>> model.estimate(pl.DataFrame({"fleet": "bus", "x": 1600, "w": 1}))["estimate"][0]
+    2050.0
+    """
+
+    standard: float
+    volume: Column | None = None
+    complement: float | str | None = None
+
+    _title: ClassVar[str] = "Limited-fluctuation credibility"
+
+    def _check_arguments(self) -> None:
+        arguments.number("standard", self.standard, above=0)
+        arguments.column("volume", self.volume)
+        if not isinstance(self.complement, str):
+            arguments.number("complement", self.complement, optional=True)
+
+    def _layout(self) -> Layout:
+        layout = replace(super()._layout(), squares=False)
+        if isinstance(self.complement, str):
+            layout = covariates.carry(layout, "complement", self.complement)
+        if self.volume is None:
+            return layout
+        name = describe(self.volume)
+        missing = ~volume.is_finite() | (volume.is_null() & ((weight > 0) | (pl.col("loss") != 0)))
+        cure = "If a null means no claims, use fill_null(0)."
+        return replace(
+            layout,
+            totals={"volume": self.volume},
+            row_rules=(Rule(missing, f"null, NaN or infinity in {name}", cure),),
+            observation_rules=(Rule(volume < 0, f"a negative volume in {name}", "Correct it."),),
+        )
+
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+        layout = self._layout()
+        collective = complement = Groups(layout.by).mean(observed, weight)
+        if isinstance(self.complement, str):
+            complement = covariates.mean("complement")
+        elif self.complement is not None:
+            collective = complement = pl.lit(float(self.complement))
+        risks = cells.with_columns(
+            volume=pl.when(weight > 0)
+            .then(weight if self.volume is None else volume)
+            .otherwise(0.0),
+            complement=complement,
+            collective=collective,
+            standard=float(self.standard),
+        )
+        risks = risks.with_columns(z=(volume / self.standard).sqrt().clip(upper_bound=1))
+        risks = risks.with_columns(estimate=blend(observed, "z", "complement"))
+        return doubts.report(risks, layout, doubts.no_observations(pl.col("collective").is_null()))
+
+    def _columns(self) -> list[str]:
+        return ["z", "complement", "volume"]
+
+    def _parameters(self) -> list[Parameter]:
+        return [Parameter("standard"), Parameter("collective")]
+
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+        if not isinstance(self.complement, str):
+            return super()._predictor(solved, levels, schema)
+        own = self._lookup(solved, self._layout().path, "estimate")
+        return Predictor((Term((own,), default=self.complement),))
+
+    def _assumptions(self) -> list[str]:
+        measure = "the weight" if self.volume is None else describe(self.volume)
+        complement = "the weighted mean" if self.complement is None else repr(self.complement)
+        return [
+            f"full credibility when {measure} reaches {self.standard:,g}",
+            f"complement: {complement}",
+        ]

@@ -1,0 +1,1 @@
+"""Credibility that one large claim cannot ruin, after Künsch (1992) and Gisler (1980)."""

@@ -1,0 +1,178 @@
+"""What the three robust models share: estimate = μ + α (T − T̄), for a robust mean T."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.experience.checked import starts_run
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.rules import not_negative
+from polars_cred.expressions import Groups, quotient
+from polars_cred.models import doubts
+from polars_cred.models.base import Parameter, RiskModel
+from polars_cred.models.variance import between_sums, observed, repeats, weight
+from polars_cred.scale import check_constants
+
+t, z = pl.col("robust_mean"), pl.col("z")
+collective, robust_collective = pl.col("collective"), pl.col("robust_collective")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RobustModel(RiskModel):
+    collective: float | None = None
+    robust_collective: float | None = None
+
+    def _check_arguments(self) -> None:
+        arguments.number("collective", self.collective, optional=True)
+        arguments.number("robust_collective", self.robust_collective, optional=True)
+
+    def _layout(self) -> Layout:
+        return replace(super()._layout(), squares=False, keep_observations=True)
+
+    def _numbered(self, observations: pl.LazyFrame) -> pl.LazyFrame:
+        """The observations, sorted by risk and value, with a number for each `risk`."""
+        return observations.with_columns(risk=starts_run(self._layout().path).cum_sum())
+
+    def _risks(self, observations: pl.LazyFrame, *own: pl.Expr, **named: pl.Expr) -> pl.LazyFrame:
+        keys = pl.col(self._layout().path).first()
+        risks = observations.group_by("risk").agg(
+            keys, pl.sum("n", "weight", "loss"), *own, **named
+        )
+        risks = risks.sort("risk").with_columns(observed=quotient(pl.col("loss"), weight))
+        portfolio = Groups(self._layout().by)
+        return risks.with_columns(
+            risks=portfolio.sum(weight > 0),
+            freedom=portfolio.sum(repeats),
+            flat=portfolio.mean(observed, weight),
+        )
+
+    def _premiums(self, risks: pl.LazyFrame, alpha: pl.Expr, centring: pl.Expr) -> pl.LazyFrame:
+        """T̄ is the mean of T under `centring`, and μ makes the premiums add up to the losses."""
+        portfolio = Groups(self._layout().by)
+        centre = pl.coalesce(portfolio.mean(t, centring), portfolio.mean(t, weight))
+        risks = risks.with_columns(robust_collective=given(self.robust_collective, centre))
+        risks = risks.with_columns(own=(alpha * (t - robust_collective)).fill_null(0.0))
+        balancing = pl.col("flat") - portfolio.mean(pl.col("own"), weight)
+        return risks.with_columns(collective=given(self.collective, balancing)).with_columns(
+            estimate=collective + pl.col("own"), loading=collective - robust_collective
+        )
+
+    def _shortages(self, estimates: bool, supply: str) -> list[doubts.Shortage]:
+        needs_data = estimates or self.collective is None
+        return [
+            doubts.no_observations((pl.col("risks") == 0) & needs_data),
+            doubts.only_one((pl.col("risks") == 1) & estimates, "risk", supply),
+            doubts.never_twice((pl.col("freedom") == 0) & estimates, "risk", supply),
+        ]
+
+    def _doubts(self) -> Iterator[doubts.Doubt]:
+        portfolio = Groups(self._layout().by)
+        yield doubts.Doubt(
+            (pl.col("estimate") < 0) & (portfolio.sum(observed < 0) == 0),
+            "Some estimates are negative: the correction for truncation overshoots. Truncate "
+            "less (a higher `c2` or `cap`), or use `buhlmann_straub`.",
+        )
+
+    def _columns(self) -> list[str]:
+        return ["z", "robust_mean", "truncation_point", "truncated_loss", "loading"]
+
+    def _parameters(self) -> list[Parameter]:
+        return [Parameter("collective"), Parameter("robust_collective")]
+
+    def _assumptions(self) -> list[str]:
+        balanced = "set so that the premiums add up to the losses"
+        return [f"collective: {balanced if self.collective is None else 'given'}"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Semilinear(RobustModel):
+    """Linear credibility on T, whose variance is estimated through its influence function IF."""
+
+    alpha: float | None = None
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        arguments.number("alpha", self.alpha, at_least=0, optional=True)
+
+    def _credibility(self, risks: pl.LazyFrame) -> pl.LazyFrame:
+        """Add α as `z`, given each risk's Σ w IF² and Σ w IF (X − X_j)."""
+        portfolio, freedom = Groups(self._layout().by), pl.col("freedom")
+        risks = risks.with_columns(
+            V=quotient(portfolio.sum(pl.col("influence_squares")), freedom),
+            K=quotient(portfolio.sum(pl.col("influence_cross")), freedom),
+        )
+        raw = quotient(pl.col("B"), pl.col("c"))
+        risks = between_sums(risks, portfolio, weight, pl.col("V"), t)
+        risks = risks.with_columns(A_raw=raw, A=raw.clip(lower_bound=0))
+        risks = between_sums(risks, portfolio, weight, pl.col("K"), t, observed)
+        risks = risks.with_columns(C=raw.clip(lower_bound=0))
+        alpha = quotient(pl.col("C") * weight, pl.col("A") * weight + pl.col("V"))
+        return risks.with_columns(
+            z=pl.when(weight > 0).then(given(self.alpha, alpha)).fill_null(0.0)
+        )
+
+    def _finish(self, risks: pl.LazyFrame) -> pl.LazyFrame:
+        shortages = self._shortages(self.alpha is None, "`alpha`")
+        solved = self._premiums(self._credibility(risks), alpha=z, centring=z)
+        return doubts.report(solved, self._layout(), *shortages, *self._doubts())
+
+    def _doubts(self) -> Iterator[doubts.Doubt]:
+        yield from super()._doubts()
+        yield doubts.Doubt(
+            (Groups(self._layout().by).sum(z) == 0) & (self.alpha is None),
+            "The between variance is estimated at or below 0: the robust means differ by no more "
+            "than chance, so z is 0 and every estimate is the collective.",
+        )
+
+    def _parameters(self) -> list[Parameter]:
+        columns = {
+            "within_variance": "V",
+            "within_covariance": "K",
+            "between_variance": "A",
+            "between_variance_raw": "A_raw",
+            "between_covariance": "C",
+        }
+        return [*super()._parameters(), *(Parameter(n, None, c) for n, c in columns.items())]
+
+    def _assumptions(self) -> list[str]:
+        return [f"alpha: {'estimated' if self.alpha is None else 'given'}", *super()._assumptions()]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MEstimator(RobustModel):
+    """Each risk's observations are truncated to [(1 − c₁)T, (1 + c₂)T]."""
+
+    c1: float = 1
+    c2: float = 1
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        check_constants(self.c1, self.c2)
+
+    def _layout(self) -> Layout:
+        return not_negative(super()._layout(), "An M-estimator of scale")
+
+    def _limits(self) -> tuple[pl.Expr, pl.Expr]:
+        upper = pl.lit(math.inf) if self.c2 == math.inf else (1 + self.c2) * t
+        return (1 - self.c1) * t, upper
+
+    def _many_zeros(self, scale: pl.Expr) -> doubts.Doubt:
+        portfolio = Groups(self._layout().by)
+        ignored = portfolio.sum((scale == 0) & (observed > 0)) > 0
+        return doubts.Doubt(
+            ignored & (portfolio.sum(scale == 0) > 0.2 * pl.col("risks")),
+            "More than a fifth of the risks have a robust mean T of 0, because most of their "
+            "observations are 0, so their claims are ignored. Use `trimmed`, raise `c2`, use "
+            "longer periods, or fit claim sizes and claim counts separately.",
+        )
+
+    def _assumptions(self) -> list[str]:
+        limits = f"{1 - self.c1:g} and {1 + self.c2:g}"
+        return [f"observations are kept between {limits} times T", *super()._assumptions()]
+
+
+def given(value: float | None, otherwise: pl.Expr) -> pl.Expr:
+    return otherwise if value is None else pl.lit(float(value))

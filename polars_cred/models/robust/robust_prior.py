@@ -1,0 +1,135 @@
+"""Künsch's second estimator, (6.4) to (6.7) with (6.15). See docs/models/robust-prior.md."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.experience.checked import portfolio_numbers
+from polars_cred.expressions import Groups, credibility_factor, quotient
+from polars_cred.models import doubts
+from polars_cred.models.base import Parameter
+from polars_cred.models.robust.base import MEstimator, given, t, z
+from polars_cred.models.robust.samples import Samples, Vector
+from polars_cred.models.robust.search import minimise
+from polars_cred.models.run import Run
+from polars_cred.models.variance import observed, weight
+from polars_cred.scale import m_scale, scale_of_sorted
+
+gamma, tau = pl.col("gamma"), pl.col("tau")
+_ADDS = ["gamma", "robust_mean", "cross", "inside_loss", "truncated_loss"]
+# γ is sought within this many powers of ten of a risk's average weight.
+_DECADES = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RobustPrior(MEstimator):
+    """A robust mean that starts from the portfolio's typical claim τ, with the weight γ.
+
+    Args:
+        risk: The column, or columns, that identify a risk.
+        c1: Observations below (1 − c1)·T are raised to it. The default, 1, raises none.
+        c2: Observations above (1 + c2)·T are cut to it.
+        gamma: The weight of τ, like Bühlmann's k. Left out: the one with the least error.
+        tau: The typical claim, if known. Left out: the robust mean of the risks' robust means.
+        collective: μ, if known. Left out, the premiums add up to the losses.
+        robust_collective: E[T], if known.
+
+    >>> import polars as pl, polars_cred as cred
+    >>> claims = pl.DataFrame({"risk": "a", "x": [2, 4, 40]})
+    >>> cred.RobustPrior("risk", ratio="x", gamma=3, tau=2).estimate(claims)["robust_mean"][0]
+    3.0
+    """
+
+    gamma: float | None = None
+    tau: float | None = None
+
+    _title: ClassVar[str] = "Künsch's robust credibility with a prior"
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        arguments.number("gamma", self.gamma, above=0, optional=True)
+        arguments.number("tau", self.tau, above=0, optional=True)
+
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+        observations, upper = self._numbered(cells), self._limits()[1]
+        shape = self._with_tau(observations)
+        risks = run.step(observations, partial(self._shrink, run), _ADDS, shape)
+        shortages = self._shortages(self.gamma is None, "`gamma`")
+        priced = (weight > 0) & ~doubts.any_of(shortages)
+        risks = risks.with_columns(
+            z=pl.when(priced).then(credibility_factor(weight, gamma)).otherwise(0.0),
+            truncation_point=pl.when(upper.is_finite()).then(upper),
+        )
+        solved = self._premiums(risks, alpha=priced.cast(pl.Float64), centring=weight)
+        return doubts.report(solved, self._layout(), *shortages, *self._doubts())
+
+    def _with_tau(self, observations: pl.LazyFrame) -> pl.LazyFrame:
+        """(6.7) and (6.6)."""
+        risks = self._risks(
+            observations, own_scale=scale_of_sorted(observed, weight, self.c1, self.c2)
+        )
+        typical = Groups(self._layout().by).over(
+            m_scale(pl.col("own_scale"), self.c1, self.c2, weight)
+        )
+        return risks.with_columns(tau=given(self.tau, typical))
+
+    def _shrink(self, run: Run, observations: pl.DataFrame) -> pl.DataFrame:
+        samples, risks = Samples(observations), self._with_tau(observations.lazy()).collect()
+        portfolio, taus = portfolio_numbers(risks, self._layout().by), risks["tau"].fill_null(0)
+
+        def shrunk(gammas: Vector) -> pl.DataFrame:
+            scale = samples.scale(self.c1, self.c2, gammas[portfolio], taus.to_numpy())
+            upper = np.full_like(scale, np.inf) if self.c2 == np.inf else (1 + self.c2) * scale
+            found = samples.truncated((1 - self.c1) * scale, upper)
+            values = gammas[portfolio], scale, found.cross, found.inside_loss, found.cut_loss
+            table = risks.hstack([*map(pl.Series, _ADDS, values)])
+            return table.with_columns(pl.when(weight > 0).then(t))
+
+        def error(log_gammas: Vector) -> Vector:
+            terms = self._error(shrunk(10**log_gammas).lazy()).collect(engine="in-memory")
+            return np.bincount(portfolio, terms["error"].fill_null(0)).astype(float)
+
+        if self.gamma is not None:
+            return shrunk(np.full(portfolio[-1] + 1, float(self.gamma)))
+        average = np.bincount(portfolio, samples.weight) / np.maximum(
+            np.bincount(portfolio, samples.weight > 0), 1
+        )
+        # Closer together where the optimum usually lies.
+        steps = _DECADES * np.sinh(3 * np.linspace(-1, 1, 33)) / np.sinh(3)
+        grid = np.log10(np.where(average > 0, average, 1)) + steps[:, None]
+        return shrunk(10 ** minimise(error, grid, run.sweeps(1_000, "The search for gamma")))
+
+    def _error(self, risks: pl.LazyFrame) -> pl.LazyFrame:
+        """Each risk's term of (6.15), times its weight."""
+        portfolio, share = Groups(self._layout().by), credibility_factor(weight, gamma)
+        # Σ w IF (X − X_j) with (6.13) and (6.14). It is pooled without each risk's own share
+        # w/(w + γ), so that risks seen once can borrow it.
+        cross = quotient(
+            pl.col("cross") * t * (weight + gamma), pl.col("inside_loss") + gamma * tau
+        )
+        covariance = share * quotient(portfolio.sum(cross), pl.col("freedom"))
+        apart = t - portfolio.mean(t, weight)
+        spread = weight * apart * (apart - 2 * (observed - pl.col("flat")))
+        return risks.select(error=spread + 2 * (1 - weight / portfolio.sum(weight)) * covariance)
+
+    def _doubts(self) -> Iterator[doubts.Doubt]:
+        yield self._many_zeros(pl.col("own_scale"))
+        yield from super()._doubts()
+        yield doubts.Doubt(
+            (Groups(self._layout().by).over(z.max()) < 1e-5) & (self.gamma is None),
+            "The risks differ by no more than chance, so gamma is very large, z is nearly 0 and "
+            "every estimate is the collective.",
+        )
+
+    def _parameters(self) -> list[Parameter]:
+        return [Parameter("gamma"), Parameter("tau"), *super()._parameters()]
+
+    def _assumptions(self) -> list[str]:
+        chosen = "chosen for the least mean squared error" if self.gamma is None else "given"
+        typical = "estimated" if self.tau is None else "given"
+        return [f"gamma: {chosen}", f"tau: {typical}", *super()._assumptions()]

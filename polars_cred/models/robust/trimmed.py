@@ -1,0 +1,92 @@
+"""Gisler's (1980) optimal trimming, as in Künsch's section 5.3. See docs/models/trimmed.md."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.experience.checked import portfolio_numbers
+from polars_cred.models.base import Parameter
+from polars_cred.models.robust.base import Semilinear, z
+from polars_cred.models.robust.samples import Samples, Vector
+from polars_cred.models.robust.search import minimise
+from polars_cred.models.run import Run
+from polars_cred.models.variance import observed, weight
+
+_ADDS = ["cap", "robust_mean", "influence_squares", "influence_cross", "truncated_loss"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Trimmed(Semilinear):
+    """Credibility on each risk's mean of min(X, cap), with one cap for the portfolio.
+
+    Args:
+        risk: The column, or columns, that identify a risk.
+        cap: On an observation per unit of weight. Left out: the one with the least error.
+        collective: μ, if known. Left out, the premiums add up to the losses.
+        robust_collective: The expected capped observation, if known.
+        alpha: The credibility factor, if known.
+
+    >>> import polars_cred as cred
+    >>> model = cred.Trimmed("state", ratio="average_claim", weight="claims", cap=2000)
+    >>> model.estimate(cred.datasets.hachemeister())["truncated_loss"].round().to_list()[1]
+    0.0
+    """
+
+    cap: float | None = None
+
+    _title: ClassVar[str] = "Gisler's trimmed credibility"
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        arguments.number("cap", self.cap, infinite=True, optional=True)
+
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+        observations, cap = self._numbered(cells), pl.col("cap")
+        risks = run.step(observations, partial(self._trim, run), _ADDS, self._risks(observations))
+        return self._finish(risks.with_columns(truncation_point=pl.when(cap.is_finite()).then(cap)))
+
+    def _trim(self, run: Run, observations: pl.DataFrame) -> pl.DataFrame:
+        by, samples = self._layout().by, Samples(observations)
+        risks = self._risks(observations.lazy()).collect()
+        portfolio = portfolio_numbers(risks, by)
+
+        def trimmed(caps: Vector) -> pl.DataFrame:
+            found = samples.truncated(np.full(risks.height, -np.inf), caps[portfolio])
+            values = caps[portfolio], found.mean, found.squares, found.cross, found.cut_loss
+            table = risks.hstack([*map(pl.Series, _ADDS, values)])
+            return table.with_columns(pl.when(weight > 0).then("robust_mean"))
+
+        def loss_of_accuracy(caps: Vector) -> Vector:
+            gain = self._credibility(trimmed(caps).lazy()).select(z * pl.col("C"))
+            return -np.bincount(
+                portfolio, gain.collect(engine="in-memory").fill_null(0)["z"]
+            ).astype(float)
+
+        if self.cap is not None:
+            return trimmed(np.full(portfolio[-1] + 1, float(self.cap)))
+        sweeps = run.sweeps(1_000, "The search for the cap")
+        return trimmed(minimise(loss_of_accuracy, _candidates(observations, by), sweeps))
+
+    def _parameters(self) -> list[Parameter]:
+        return [Parameter("cap"), *super()._parameters()]
+
+    def _assumptions(self) -> list[str]:
+        cap = "chosen for the least mean squared error" if self.cap is None else "given"
+        return [f"cap on an observation: {cap}", *super()._assumptions()]
+
+
+def _candidates(observations: pl.DataFrame, by: list[str]) -> Vector:
+    """A column of caps for each portfolio: quantiles, closer together in the tail, up to no cap."""
+    values = observations.select(*by, observed.fill_null(0.0)).sort(*by, "observed")
+    x, portfolio = values["observed"].to_numpy(), portfolio_numbers(values, by)
+    last = np.bincount(portfolio).cumsum() - 1
+    least = x[np.append(0, last[:-1] + 1)]
+    # Most observations may be 0, and a cap there says nothing.
+    above = np.maximum(np.bincount(portfolio, x > least[portfolio]), 1)
+    steps = np.linspace(0, 1, 20)[:, None]
+    from_the_top = np.vstack([steps * (above - 1), above**steps - 1]).round().astype(np.intp)
+    return np.vstack([x[last - from_the_top], least + steps[1::2] * (x[last] - least)])
