@@ -12,7 +12,7 @@ from polars_cred import arguments
 from polars_cred.expressions import Operand, as_float, quotient
 
 # Sums of weights that agree this closely are taken as equal, as lemma 3.1's cases need.
-_TIE = 1e-12
+TIE = 1e-12
 
 
 def check_constants(c1: float, c2: float) -> None:
@@ -28,11 +28,11 @@ def m_scale(value: pl.Expr, c1: float, c2: float, weight: Operand | None) -> pl.
     counts = (x.is_not_null() & (w != 0)).fill_null(False)
     x, w = x.filter(counts), w.filter(counts)
     valid = (x.is_finite() & w.is_finite() & (x >= 0) & (w > 0)).all() & counts.any()
-    scale = scale_of_sorted(x.sort(), w.sort_by(x), c1, c2)
+    scale = _scale_of_sorted(x.sort(), w.sort_by(x), c1, c2)
     return pl.when(valid).then(scale)
 
 
-def scale_of_sorted(x: pl.Expr, w: pl.Expr, c1: float, c2: float) -> pl.Expr:
+def _scale_of_sorted(x: pl.Expr, w: pl.Expr, c1: float, c2: float) -> pl.Expr:
     """T of ascending values `x` with positive weights `w`."""
     if c2 == math.inf and c1 == 1:
         return quotient((x * w).sum(), w.sum())
@@ -41,7 +41,7 @@ def scale_of_sorted(x: pl.Expr, w: pl.Expr, c1: float, c2: float) -> pl.Expr:
         return root
     # The solutions are an interval if the values split into a lower and an upper part whose χ
     # cancel, and all are truncated. Its midpoint is taken.
-    tied = (w.cum_sum() * (c1 + c2) - w.sum() * c2).abs() <= _TIE * w.sum()
+    tied = (w.cum_sum() * (c1 + c2) - w.sum() * c2).abs() <= TIE * w.sum()
     below = x.filter(tied).min()
     left = below / (1 - c1) if c1 < 1 else pl.when(below == 0).then(below)
     right = x.filter(tied.shift()).min() / (1 + c2)
@@ -51,7 +51,7 @@ def scale_of_sorted(x: pl.Expr, w: pl.Expr, c1: float, c2: float) -> pl.Expr:
 def _root_truncating_above(x: pl.Expr, w: pl.Expr, c2: float) -> pl.Expr:
     """Equation (3.1) for every number of truncated values. With c₁ = 1 the least is the root."""
     divisor = w.cum_sum() * (1 + c2) - w.sum() * c2
-    return ((x * w).cum_sum() / divisor).filter(divisor > _TIE * w.sum()).min()
+    return ((x * w).cum_sum() / divisor).filter(divisor > TIE * w.sum()).min()
 
 
 def _root(x: pl.Expr, w: pl.Expr, c1: float, c2: float) -> pl.Expr:
@@ -66,5 +66,5 @@ def _root(x: pl.Expr, w: pl.Expr, c1: float, c2: float) -> pl.Expr:
     divisor = steps.cum_sum() - c2 * w.sum()
     # The root lies in the first stretch that ends with the sum at or below 0.
     ends = limits.sort().shift(-1)
-    crosses = (ends > 0) & (divisor > _TIE * w.sum()) & (inside <= divisor * ends * (1 + _TIE))
+    crosses = (ends > 0) & (divisor > TIE * w.sum()) & (inside <= divisor * ends * (1 + TIE))
     return (inside / divisor).filter(crosses).first().clip(lower_bound=0).fill_null(0.0)

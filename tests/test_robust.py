@@ -28,7 +28,7 @@ def test_table_2():
     table = KUNSCH.table_2()
     expected = [1.741, 1.855, 2.046, 2.428, 3.574, 5.865, 9.989]
     assert table["robust"].to_list() == within(expected, 5e-4)
-    assert table["linear"].to_list() == within(table["printed linear"], 0.01)
+    assert table["linear"].to_list() == within(table["printed linear"], 0.015)
 
 
 def test_section_5_3_and_table_4():

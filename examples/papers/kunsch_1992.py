@@ -118,8 +118,9 @@ def section_5_3() -> tuple[pl.DataFrame, pl.DataFrame]:
     gisler = KnownPortfolio([0, 2, 4, 6, 40], TABLE_3, years=3)
     cap = minimize_scalar(lambda cap: gisler.error(gisler.trimmed(cap)), bounds=(2, 40)).x
     posterior = gisler.means @ gisler.joint / gisler.joint.sum(axis=0)
-    estimates = [gisler.trimmed(np.inf), gisler.robust(), gisler.trimmed(cap), posterior]
-    statistics = [x.mean(), x.cred.m_scale(), x.cast(pl.Float64).clip(upper_bound=cap).mean()]
+    rounded = round(cap, 2)  # His α and table 4 use the cap as printed.
+    estimates = [gisler.trimmed(np.inf), gisler.robust(), gisler.trimmed(rounded), posterior]
+    statistics = [x.mean(), x.cred.m_scale(), x.cast(pl.Float64).clip(upper_bound=rounded).mean()]
     known = [gisler.constants(statistic) for statistic in statistics]
     constants = pl.DataFrame(
         {

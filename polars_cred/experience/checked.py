@@ -39,17 +39,19 @@ def check(judged: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """Raise or warn, then give the keys, `n`, `weight`, `loss`, `observed` and the layout's sums.
 
     The cells come sorted. A key without any observation has one cell, with `n` 0 and `observed`
-    null.
+    null. With `keep_observations` they are just the keys, `observed` and `weight`, in any order.
     """
     # No filter or selection passes a `map_batches`, so none of the user's can hide an error.
     cells = judged.map_batches(partial(report, layout))
     cells = cells.filter(status <= EMPTY, pl.all_horizontal(pl.col(layout.path).is_not_null()))
     if layout.keep_observations:
-        cells = cells.with_columns(n=1)
-    elif layout.period is None:
-        cells = cells.rename({"rows": "n"})
-    else:
-        cells = summarise(cells, layout, "n")
+        counts = pl.when(status == OBSERVED)
+        return cells.select(
+            *layout.path,
+            observed=counts.then(loss / weight),
+            weight=counts.then(weight).otherwise(0.0),
+        )
+    cells = cells.rename({"rows": "n"}) if layout.period is None else summarise(cells, layout, "n")
 
     sums = ["n", "weight", "loss", *layout.sums, *(["squares"] if layout.squares else [])]
     regressors = list(layout.covariates) if layout.regressors else []

@@ -31,8 +31,10 @@ def row_status(layout: Layout) -> pl.Expr:
     elif layout.period is None:
         empty = (weight.fill_null(0) == 0) & (loss.fill_null(0) == 0)
     judged = _first_broken(empty, rules, FIRST_FAULT)
-    if own_rules or layout.covariates:
+    if layout.covariates:
         return judged
+    for rule in own_rules:
+        ordinary &= ~rule.broken
     # Polars skips the long branch for a batch in which every row is ordinary.
     if layout.is_ratio:
         ordinary &= weight != 0

@@ -75,12 +75,13 @@ class Model(ABC):
     def estimate(self, frame: Frame) -> Frame:
         """The table of estimates. A LazyFrame gives a LazyFrame, and reads nothing yet."""
         layout = self._layout()
-
-        def plan(rows: pl.LazyFrame) -> pl.LazyFrame:
-            cells = judge(reduction.reduce(select_rows(rows, layout), layout), layout)
-            return self._table(self._solve(check(cells, layout), Run(lazy=True)))
-
-        return frames.transform(frame, plan)
+        cells = reduction.reduce(select_rows(frames.lazy(frame), layout), layout)
+        if isinstance(frame, pl.LazyFrame):
+            return self._table(self._solve(check(judge(cells, layout), layout), Run(lazy=True)))
+        judged = judge(cells.collect(engine="streaming").lazy(), layout)
+        return self._table(
+            self._solve(check(judged, layout), Run(lazy=False)).collect(engine="in-memory")
+        )
 
     def fit(self, frame: pl.DataFrame | pl.LazyFrame) -> Fit:
         """Read the rows once, and give the `Fit`."""
@@ -137,8 +138,8 @@ class Model(ABC):
     def _fit_cells(self, cells: pl.DataFrame, schema: Schema, run: Run) -> Fit:
         layout = self._layout()
         _refuse_clash(layout.by_names, ["parameter", "term", "value"])
-        judged = judge(cells.lazy(), layout).collect()
-        solved = self._solve(check(judged.lazy(), layout), run).collect()
+        judged = judge(cells.lazy(), layout).collect(engine="in-memory")
+        solved = self._solve(check(judged.lazy(), layout), run).collect(engine="in-memory")
         parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
         levels = self._levels(solved)
         record = Record(

@@ -35,7 +35,7 @@ class Run:
         if self.lazy:
             return cells.map_batches(conforming, schema=schema)
         # In the caller's thread, where Ctrl-C reaches it.
-        return conforming(cells.collect()).lazy()
+        return conforming(cells.collect(engine="in-memory")).lazy()
 
     def sweeps(self, most: int, what: str, cure: str = "") -> Iterator[int]:
         """Count an iteration's steps from 1. A loop that outlasts them has not converged."""

@@ -1,18 +1,21 @@
 """What the three robust models share: estimate = μ + α (T − T̄), for a robust mean T."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
 from polars_cred import arguments
-from polars_cred.experience.checked import starts_run
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import not_negative
 from polars_cred.expressions import Groups, quotient
 from polars_cred.models import doubts
 from polars_cred.models.base import Parameter, RiskModel
+from polars_cred.models.robust.samples import Samples, Truncated, Vector
+from polars_cred.models.run import Run
 from polars_cred.models.variance import between_sums, observed, repeats, weight
 from polars_cred.scale import check_constants
 
@@ -32,22 +35,28 @@ class RobustModel(RiskModel):
     def _layout(self) -> Layout:
         return replace(super()._layout(), squares=False, keep_observations=True)
 
-    def _numbered(self, observations: pl.LazyFrame) -> pl.LazyFrame:
-        """The observations, sorted by risk and value, with a number for each `risk`."""
-        return observations.with_columns(risk=starts_run(self._layout().path).cum_sum())
+    @abstractmethod
+    def _measure(self, samples: Samples, risks: pl.DataFrame, run: Run) -> pl.DataFrame:
+        """The risks `with_truncation`, and with the model's own columns."""
 
-    def _risks(self, observations: pl.LazyFrame, *own: pl.Expr, **named: pl.Expr) -> pl.LazyFrame:
-        keys = pl.col(self._layout().path).first()
-        risks = observations.group_by("risk").agg(
-            keys, pl.sum("n", "weight", "loss"), *own, **named
-        )
-        risks = risks.sort("risk").with_columns(observed=quotient(pl.col("loss"), weight))
-        portfolio = Groups(self._layout().by)
-        return risks.with_columns(
-            risks=portfolio.sum(weight > 0),
-            freedom=portfolio.sum(repeats),
-            flat=portfolio.mean(observed, weight),
-        )
+    def _risks(self, observations: pl.LazyFrame, run: Run, *own: str) -> pl.LazyFrame:
+        """From the observations to a row for each risk."""
+        layout = self._layout()
+        portfolio = Groups(layout.by)
+
+        def measure(observations: pl.DataFrame) -> pl.DataFrame:
+            samples = Samples(observations, layout.path)
+            risks = samples.risks.with_columns(observed=quotient(pl.col("loss"), weight))
+            risks = risks.with_columns(
+                risks=portfolio.sum(weight > 0),
+                freedom=portfolio.sum(repeats),
+                flat=portfolio.mean(observed, weight),
+            )
+            return self._measure(samples, risks, run)
+
+        adds = ["n", "weight", "loss", "observed", "risks", "freedom", "flat", "robust_mean"]
+        adds += ["truncation_point", *Truncated._fields[1:], *own]
+        return run.step(observations, measure, adds, shape=observations.select(layout.path))
 
     def _premiums(self, risks: pl.LazyFrame, alpha: pl.Expr, centring: pl.Expr) -> pl.LazyFrame:
         """T̄ is the mean of T under `centring`, and μ makes the premiums add up to the losses."""
@@ -98,11 +107,11 @@ class Semilinear(RobustModel):
         arguments.number("alpha", self.alpha, at_least=0, optional=True)
 
     def _credibility(self, risks: pl.LazyFrame) -> pl.LazyFrame:
-        """Add α as `z`, given each risk's Σ w IF² and Σ w IF (X − X_j)."""
+        """Add α as `z`. A risk's IF is its `slope` times the truncated observation less T."""
         portfolio, freedom = Groups(self._layout().by), pl.col("freedom")
         risks = risks.with_columns(
-            V=quotient(portfolio.sum(pl.col("influence_squares")), freedom),
-            K=quotient(portfolio.sum(pl.col("influence_cross")), freedom),
+            V=quotient(portfolio.sum(pl.col("slope") ** 2 * pl.col("squares")), freedom),
+            K=quotient(portfolio.sum(pl.col("slope") * pl.col("cross")), freedom),
         )
         raw = quotient(pl.col("B"), pl.col("c"))
         risks = between_sums(risks, portfolio, weight, pl.col("V"), t)
@@ -155,9 +164,10 @@ class MEstimator(RobustModel):
     def _layout(self) -> Layout:
         return not_negative(super()._layout(), "An M-estimator of scale")
 
-    def _limits(self) -> tuple[pl.Expr, pl.Expr]:
-        upper = pl.lit(math.inf) if self.c2 == math.inf else (1 + self.c2) * t
-        return (1 - self.c1) * t, upper
+    def _truncate(self, samples: Samples, risks: pl.DataFrame, scale: Vector) -> pl.DataFrame:
+        upper = np.full_like(scale, np.inf) if self.c2 == math.inf else (1 + self.c2) * scale
+        found = samples.truncated((1 - self.c1) * scale, upper)
+        return with_truncation(risks, found._replace(robust_mean=scale), upper)
 
     def _many_zeros(self, scale: pl.Expr) -> doubts.Doubt:
         portfolio = Groups(self._layout().by)
@@ -172,6 +182,13 @@ class MEstimator(RobustModel):
     def _assumptions(self) -> list[str]:
         limits = f"{1 - self.c1:g} and {1 + self.c2:g}"
         return [f"observations are kept between {limits} times T", *super()._assumptions()]
+
+
+def with_truncation(risks: pl.DataFrame, found: Truncated, upper: Vector) -> pl.DataFrame:
+    point = pl.col("truncation_point")
+    return risks.hstack(pl.DataFrame(found._asdict() | {"truncation_point": upper})).with_columns(
+        pl.when(weight > 0).then(t), pl.when((weight > 0) & point.is_finite()).then(point)
+    )
 
 
 def given(value: float | None, otherwise: pl.Expr) -> pl.Expr:

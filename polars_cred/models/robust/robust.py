@@ -9,12 +9,9 @@ import polars as pl
 from polars_cred.expressions import quotient
 from polars_cred.models import doubts
 from polars_cred.models.robust.base import MEstimator, Semilinear, t
-from polars_cred.models.robust.samples import ON_LIMIT
+from polars_cred.models.robust.samples import Samples
 from polars_cred.models.run import Run
-from polars_cred.models.variance import observed, weight
-from polars_cred.scale import scale_of_sorted
-
-loss = pl.col("loss")
+from polars_cred.models.variance import weight
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,30 +36,13 @@ class Robust(MEstimator, Semilinear):
     _title: ClassVar[str] = "Künsch's robust credibility"
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
-        scale = scale_of_sorted(observed, weight, self.c1, self.c2)
-        observations = self._numbered(cells).with_columns(robust_mean=scale.over("risk"))
+        return self._finish(self._risks(cells, run, "slope"))
 
-        # T·χ(X/T) is the truncated observation less T. Under the weights it sums to 0.
-        lower, upper = self._limits()
-        chi = pl.col("chi")
-        inside = observed.is_between(lower * (1 - ON_LIMIT), upper * (1 + ON_LIMIT))
-        risks = self._risks(
-            observations.with_columns(chi=observed.clip(lower, upper) - t),
-            t.first(),
-            chi_squares=(weight * chi**2).sum(),
-            chi_cross=(weight * chi * (observed - t)).sum(),
-            inside_loss=(loss * inside).sum(),
-            truncated_loss=(weight * (observed - observed.clip(lower, upper))).sum(),
-        )
-        # IF = χ T²/M.
-        factor = quotient(t * weight, pl.col("inside_loss")).fill_null(0.0)
-        return self._finish(
-            risks.with_columns(
-                influence_squares=factor**2 * pl.col("chi_squares"),
-                influence_cross=factor * pl.col("chi_cross"),
-                truncation_point=pl.when(upper.is_finite()).then(upper),
-            )
-        )
+    def _measure(self, samples: Samples, risks: pl.DataFrame, run: Run) -> pl.DataFrame:
+        risks = self._truncate(samples, risks, samples.scale(self.c1, self.c2))
+        # IF = χ T²/M, and χ T is the truncated observation less T.
+        m = pl.col("inside_loss") / weight
+        return risks.with_columns(slope=quotient(t, m).fill_null(0.0))
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield self._many_zeros(t)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -18,10 +17,9 @@ from polars_cred.models.robust.samples import Samples, Vector
 from polars_cred.models.robust.search import minimise
 from polars_cred.models.run import Run
 from polars_cred.models.variance import observed, weight
-from polars_cred.scale import m_scale, scale_of_sorted
+from polars_cred.scale import m_scale
 
 gamma, tau = pl.col("gamma"), pl.col("tau")
-_ADDS = ["gamma", "robust_mean", "cross", "inside_loss", "truncated_loss"]
 # γ is sought within this many powers of ten of a risk's average weight.
 _DECADES = 10
 
@@ -56,39 +54,26 @@ class RobustPrior(MEstimator):
         arguments.number("tau", self.tau, above=0, optional=True)
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
-        observations, upper = self._numbered(cells), self._limits()[1]
-        shape = self._with_tau(observations)
-        risks = run.step(observations, partial(self._shrink, run), _ADDS, shape)
+        risks = self._risks(cells, run, "own_scale", "tau", "gamma")
         shortages = self._shortages(self.gamma is None, "`gamma`")
         priced = (weight > 0) & ~doubts.any_of(shortages)
         risks = risks.with_columns(
-            z=pl.when(priced).then(credibility_factor(weight, gamma)).otherwise(0.0),
-            truncation_point=pl.when(upper.is_finite()).then(upper),
+            z=pl.when(priced).then(credibility_factor(weight, gamma)).otherwise(0.0)
         )
         solved = self._premiums(risks, alpha=priced.cast(pl.Float64), centring=weight)
         return doubts.report(solved, self._layout(), *shortages, *self._doubts())
 
-    def _with_tau(self, observations: pl.LazyFrame) -> pl.LazyFrame:
-        """(6.7) and (6.6)."""
-        risks = self._risks(
-            observations, own_scale=scale_of_sorted(observed, weight, self.c1, self.c2)
-        )
-        typical = Groups(self._layout().by).over(
-            m_scale(pl.col("own_scale"), self.c1, self.c2, weight)
-        )
-        return risks.with_columns(tau=given(self.tau, typical))
-
-    def _shrink(self, run: Run, observations: pl.DataFrame) -> pl.DataFrame:
-        samples, risks = Samples(observations), self._with_tau(observations.lazy()).collect()
-        portfolio, taus = portfolio_numbers(risks, self._layout().by), risks["tau"].fill_null(0)
+    def _measure(self, samples: Samples, risks: pl.DataFrame, run: Run) -> pl.DataFrame:
+        by = self._layout().by
+        # (6.7) and (6.6).
+        own = pl.when(weight > 0).then(pl.Series(samples.scale(self.c1, self.c2)))
+        typical = Groups(by).over(m_scale(pl.col("own_scale"), self.c1, self.c2, weight))
+        risks = risks.with_columns(own_scale=own).with_columns(tau=given(self.tau, typical))
+        portfolio, taus = portfolio_numbers(risks, by), risks["tau"].fill_null(0).to_numpy()
 
         def shrunk(gammas: Vector) -> pl.DataFrame:
-            scale = samples.scale(self.c1, self.c2, gammas[portfolio], taus.to_numpy())
-            upper = np.full_like(scale, np.inf) if self.c2 == np.inf else (1 + self.c2) * scale
-            found = samples.truncated((1 - self.c1) * scale, upper)
-            values = gammas[portfolio], scale, found.cross, found.inside_loss, found.cut_loss
-            table = risks.hstack([*map(pl.Series, _ADDS, values)])
-            return table.with_columns(pl.when(weight > 0).then(t))
+            scale = samples.shrunk_scale(self.c1, self.c2, gammas[portfolio], taus)
+            return self._truncate(samples, risks, scale).with_columns(gamma=gammas[portfolio])
 
         def error(log_gammas: Vector) -> Vector:
             terms = self._error(shrunk(10**log_gammas).lazy()).collect(engine="in-memory")

@@ -13,6 +13,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from polars_cred.models.variance import observed, weight
+from polars_cred.scale import TIE
 
 Vector = NDArray[np.float64]
 Index = NDArray[np.intp]
@@ -24,36 +25,59 @@ ON_LIMIT = 1e-12
 class Truncated(NamedTuple):
     """For each risk, with Y the truncated X."""
 
-    mean: Vector
+    robust_mean: Vector
     squares: Vector  # Σ w (Y − Ȳ)²
     cross: Vector  # Σ w (Y − Ȳ)(X − X̄)
     inside_loss: Vector  # Σ w X over the observations left as they are
-    cut_loss: Vector  # Σ w (X − Y)
+    truncated_loss: Vector  # Σ w (X − Y)
 
 
 class Samples:
-    """From a frame sorted by `risk` and value. Methods take and give one entry for each risk."""
+    """Methods take and give one entry for each row of `risks`."""
 
-    def __init__(self, observations: pl.DataFrame) -> None:
-        # Sums of the excess over each risk's least value keep their digits when the mean is large.
-        x = observed.fill_null(0.0)
-        excess = x - x.first()
-        running = observations.select(
-            x,
-            *(
-                (weight * excess**power).cum_sum().over("risk").alias(str(power))
-                for power in range(3)
-            ),
-        )
-        self._x, *self._running = (column.to_numpy() for column in running)
-        self._count = observations["risk"].rle().struct.field("len").to_numpy().astype(np.intp)
+    def __init__(self, observations: pl.DataFrame, path: list[str]) -> None:
+        if observations["observed"].has_nulls():
+            # A risk without observations keeps one stand-in, of value and weight 0.
+            seen = observations.drop_nulls("observed")
+            unseen = observations.filter(weight == 0).unique(path).join(seen, on=path, how="anti")
+            observations = pl.concat([seen, unseen.with_columns(observed=0.0)])
+        # Many small sorts beat one by risk and value, and the streaming engine is slower at both.
+        sorted_ = observations.lazy().group_by(path).agg(observed.sort(), weight.sort_by(observed))
+        lists = sorted_.sort(path).collect(engine="in-memory")
+        self._count = lists["observed"].list.len().to_numpy().astype(np.intp)
         self._start = self._count.cumsum() - self._count
+        self._x, w = (
+            lists[name].explode(empty_as_null=False).to_numpy() for name in ("observed", "weight")
+        )
         self._least = self._x[self._start]
+
+        # Sums of the excess over each risk's least value keep their digits when the mean is large.
+        risk = pl.Series("risk", np.repeat(np.arange(lists.height, dtype=np.uint32), self._count))
+        values = pl.LazyFrame([risk.set_sorted(), pl.Series("weight", w)]).with_columns(
+            excess=pl.Series(self._x - np.repeat(self._least, self._count))
+        )
+        excess = pl.col("excess")
+        terms = [weight, weight * excess, weight * excess * excess]
+        running = values.select(t.cum_sum().over("risk").alias(str(i)) for i, t in enumerate(terms))
+        self._running = [column.to_numpy() for column in running.collect(engine="in-memory")]
+
         self.weight, self._excess = (self._sum(power, self._count) for power in (0, 1))
+        sums = {
+            "n": np.where(self.weight > 0, self._count, 0.0),
+            "weight": self.weight,
+            "loss": self._excess + self._least * self.weight,
+        }
+        self.risks = lists.select(path).hstack(pl.DataFrame(sums))
+
+    def values(self, labels: Index) -> tuple[Vector, Index]:
+        """All the observations, and for each its risk's label."""
+        return self._x, np.repeat(labels, self._count)
 
     def truncated(self, lower: Vector, upper: Vector) -> Truncated:
         upper = np.minimum(upper, self._x[self._start + self._count - 1])
-        low = self._leading(lambda x, _: x < lower * (1 - ON_LIMIT))
+        low = np.zeros_like(self._count)
+        if (lower > self._least).any():
+            low = self._leading(lambda x, _: x < lower * (1 - ON_LIMIT))
         high = self._leading(lambda x, _: x <= upper + np.abs(upper) * ON_LIMIT)
         below = [self._sum(power, low) for power in range(3)]
         upto = [self._sum(power, high) for power in range(3)]
@@ -68,15 +92,37 @@ class Samples:
         squares = floor**2 * below[0] + inside[2] + ceiling**2 * above[0] - mean * total
         cross = floor * below[1] + inside[2] + ceiling * above[1] - mean * self._excess
         return Truncated(
-            mean=np.minimum(self._least, upper) + mean,
+            robust_mean=np.minimum(self._least, upper) + mean,
             squares=np.maximum(squares, 0),
             cross=cross,
             inside_loss=inside[1] + self._least * inside[0],
-            cut_loss=above[1] - (upper - self._least) * above[0] + below[1] - floor * below[0],
+            truncated_loss=above[1]
+            - (upper - self._least) * above[0]
+            + below[1]
+            - floor * below[0],
         )
 
-    def scale(self, c1: float, c2: float, gamma: Vector, tau: Vector) -> Vector:
-        """The T of (6.5): Σ w χ(X/T) = γ (1 − τ/T), for a positive γ."""
+    def scale(self, c1: float, c2: float) -> Vector:
+        """The T of (2.5): `m_scale` for every risk at once."""
+        root = self.shrunk_scale(c1, c2, 0.0, 0.0)
+        if c2 == math.inf:
+            return root
+        # Lemma 3.1: if the values split into two parts whose χ cancel, and all are truncated, the
+        # solutions are an interval.
+        balance, slack = self.weight * c2 / (c1 + c2), TIE * self.weight / (c1 + c2)
+        split = self._leading(lambda _, rank: self._sum(0, rank + 1) < balance - slack)
+        below, above = (
+            self._x[self._start + np.minimum(i, self._count - 1)] for i in (split, split + 1)
+        )
+        left = below / (1 - c1) if c1 < 1 else np.where(below == 0, 0, np.inf)
+        right = above / (1 + c2)
+        tied = (self._sum(0, split + 1) <= balance + slack) & (left <= right * (1 + ON_LIMIT))
+        return np.where(tied, (left + right) / 2, root)
+
+    def shrunk_scale(
+        self, c1: float, c2: float, gamma: Vector | float, tau: Vector | float
+    ) -> Vector:
+        """The T of (6.5): Σ w χ(X/T) = γ (1 − τ/T)."""
         a, b = 1 - c1, 1 + c2
         none = np.zeros_like(self._count)
 

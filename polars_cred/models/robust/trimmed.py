@@ -1,7 +1,6 @@
 """Gisler's (1980) optimal trimming, as in Künsch's section 5.3. See docs/models/trimmed.md."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -10,13 +9,10 @@ import polars as pl
 from polars_cred import arguments
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.models.base import Parameter
-from polars_cred.models.robust.base import Semilinear, z
-from polars_cred.models.robust.samples import Samples, Vector
+from polars_cred.models.robust.base import Semilinear, with_truncation, z
+from polars_cred.models.robust.samples import Index, Samples, Vector
 from polars_cred.models.robust.search import minimise
 from polars_cred.models.run import Run
-from polars_cred.models.variance import observed, weight
-
-_ADDS = ["cap", "robust_mean", "influence_squares", "influence_cross", "truncated_loss"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,20 +41,15 @@ class Trimmed(Semilinear):
         arguments.number("cap", self.cap, infinite=True, optional=True)
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
-        observations, cap = self._numbered(cells), pl.col("cap")
-        risks = run.step(observations, partial(self._trim, run), _ADDS, self._risks(observations))
-        return self._finish(risks.with_columns(truncation_point=pl.when(cap.is_finite()).then(cap)))
+        return self._finish(self._risks(cells, run, "slope", "cap"))
 
-    def _trim(self, run: Run, observations: pl.DataFrame) -> pl.DataFrame:
-        by, samples = self._layout().by, Samples(observations)
-        risks = self._risks(observations.lazy()).collect()
-        portfolio = portfolio_numbers(risks, by)
+    def _measure(self, samples: Samples, risks: pl.DataFrame, run: Run) -> pl.DataFrame:
+        portfolio = portfolio_numbers(risks, self._layout().by)
 
         def trimmed(caps: Vector) -> pl.DataFrame:
-            found = samples.truncated(np.full(risks.height, -np.inf), caps[portfolio])
-            values = caps[portfolio], found.mean, found.squares, found.cross, found.cut_loss
-            table = risks.hstack([*map(pl.Series, _ADDS, values)])
-            return table.with_columns(pl.when(weight > 0).then("robust_mean"))
+            cap = caps[portfolio]
+            found = samples.truncated(np.full_like(cap, -np.inf), cap)
+            return with_truncation(risks, found, cap).with_columns(cap=cap, slope=1.0)
 
         def loss_of_accuracy(caps: Vector) -> Vector:
             gain = self._credibility(trimmed(caps).lazy()).select(z * pl.col("C"))
@@ -69,7 +60,7 @@ class Trimmed(Semilinear):
         if self.cap is not None:
             return trimmed(np.full(portfolio[-1] + 1, float(self.cap)))
         sweeps = run.sweeps(1_000, "The search for the cap")
-        return trimmed(minimise(loss_of_accuracy, _candidates(observations, by), sweeps))
+        return trimmed(minimise(loss_of_accuracy, _candidates(*samples.values(portfolio)), sweeps))
 
     def _parameters(self) -> list[Parameter]:
         return [Parameter("cap"), *super()._parameters()]
@@ -79,10 +70,14 @@ class Trimmed(Semilinear):
         return [f"cap on an observation: {cap}", *super()._assumptions()]
 
 
-def _candidates(observations: pl.DataFrame, by: list[str]) -> Vector:
+def _candidates(x: Vector, portfolio: Index) -> Vector:
     """A column of caps for each portfolio: quantiles, closer together in the tail, up to no cap."""
-    values = observations.select(*by, observed.fill_null(0.0)).sort(*by, "observed")
-    x, portfolio = values["observed"].to_numpy(), portfolio_numbers(values, by)
+    values = pl.LazyFrame({"portfolio": portfolio, "x": x}).set_sorted("portfolio")
+    x = (
+        values.select(pl.col("x").sort().over("portfolio"))
+        .collect(engine="in-memory")["x"]
+        .to_numpy()
+    )
     last = np.bincount(portfolio).cumsum() - 1
     least = x[np.append(0, last[:-1] + 1)]
     # Most observations may be 0, and a cap there says nothing.
