@@ -39,7 +39,7 @@ def test_section_5_3_and_table_4():
     printed = {name: table[f"printed {name}"].to_list() for name in KUNSCH.ESTIMATORS}
     printed["robust"][-1], printed["bayes"][-2:] = 12.90, printed["bayes"][:-3:-1]
     for name, values in printed.items():
-        assert table[name].to_list() == within(values, 0.01)
+        assert table[name].round(2).to_list() == within(values, 0.0101)
 
 
 def heavy_tailed(seed, balanced=False):

@@ -42,7 +42,9 @@ class Samples:
             unseen = observations.filter(weight == 0).unique(path).join(seen, on=path, how="anti")
             observations = pl.concat([seen, unseen.with_columns(observed=0.0)])
         # Many small sorts beat one by risk and value, and the streaming engine is slower at both.
-        sorted_ = observations.lazy().group_by(path).agg(observed.sort(), weight.sort_by(observed))
+        alike = observations["weight"].min() == observations["weight"].max()
+        weights = weight if alike else weight.sort_by(observed)
+        sorted_ = observations.lazy().group_by(path).agg(observed.sort(), weights)
         lists = sorted_.sort(path).collect(engine="in-memory")
         self._count = lists["observed"].list.len().to_numpy().astype(np.intp)
         self._start = self._count.cumsum() - self._count
@@ -53,12 +55,13 @@ class Samples:
 
         # Sums of the excess over each risk's least value keep their digits when the mean is large.
         risk = pl.Series("risk", np.repeat(np.arange(lists.height, dtype=np.uint32), self._count))
-        values = pl.LazyFrame([risk.set_sorted(), pl.Series("weight", w)]).with_columns(
-            excess=pl.Series(self._x - np.repeat(self._least, self._count))
+        excess = np.repeat(self._least, self._count)
+        np.subtract(self._x, excess, out=excess)
+        first = w * excess
+        terms = {"0": w, "1": first, "2": np.multiply(first, excess, out=excess)}
+        running = pl.LazyFrame({"risk": risk.set_sorted(), **terms}).select(
+            pl.col(list(terms)).cum_sum().over("risk")
         )
-        excess = pl.col("excess")
-        terms = [weight, weight * excess, weight * excess * excess]
-        running = values.select(t.cum_sum().over("risk").alias(str(i)) for i, t in enumerate(terms))
         self._running = [column.to_numpy() for column in running.collect(engine="in-memory")]
 
         self.weight, self._excess = (self._sum(power, self._count) for power in (0, 1))
@@ -154,6 +157,8 @@ class Samples:
 
     def _sum(self, power: int, count: Index) -> Vector:
         """Σ w (X − least)^power over each risk's first `count` values."""
+        if not count.any():
+            return np.zeros(len(count))
         return np.where(count > 0, self._running[power][self._start + count - 1], 0.0)
 
     def _leading(self, holds: Callable[[Vector, Index], NDArray[np.bool_]]) -> Index:
