@@ -13,12 +13,15 @@ import polars_cred as cred
 def actuar_hierarchy(bench: Bench) -> Iterator[Row]:
     peers.require_r("actuar")
     data = panel(100_000)
-    model = cred.Hierarchical(["sector", "risk"], ratio="x", weight="w", period="year")
-    (ours,), (table,) = bench.race(partial(model.estimate, data))
+    model = partial(cred.Hierarchical, ["sector", "risk"], ratio="x", weight="w")
+    (ours, summing), (table, _) = bench.race(
+        partial(model().estimate, data), partial(model(period="year").estimate, data)
+    )
     theirs, premiums = peers.in_r(bench, "hierarchical", data)
     case = "`hierarchical`, 1,000 sectors × 100 risks × 10 years"
     difference = agreement(table["estimate"], premiums, 1e-8)
     yield Row(case, "actuar `cm` and `predict`", ours, theirs, 1 / 200, difference)
+    yield Row("the same with `period`", "actuar `cm` and `predict`", summing, theirs, 1 / 200)
 
 
 def actuar_trend(bench: Bench) -> Iterator[Row]:

@@ -10,18 +10,17 @@ from pathlib import Path
 
 import against_actuar
 import polars as pl
+import python_peers
 import reading
 import robust
+import size
 import tariffs
 from harness import Bench, NotRun
 
 import polars_cred as cred
 
-BENCHMARKS = {
-    benchmark.__name__: benchmark
-    for module in (reading, tariffs, against_actuar, robust)
-    for benchmark in module.BENCHMARKS
-}
+MODULES = [reading, python_peers, against_actuar, tariffs, robust, size]
+BENCHMARKS = {each.__name__: each for module in MODULES for each in module.BENCHMARKS}
 HEADER = ["Case", "Against", "Ours", "Theirs", "Ours / theirs", "Target", "Answers differ by"]
 
 

@@ -1,7 +1,9 @@
 """Actuarial credibility, native to Polars. Importing it adds `.cred` to frames and expressions."""
 
 from polars_cred import datasets, namespace  # noqa: F401 (registers .cred)
+from polars_cred.distributed import fit_distributed
 from polars_cred.errors import ConvergenceError, CredibilityWarning, DataError
+from polars_cred.experience.experience import Experience, load_experience
 from polars_cred.fit.fit import Fit, load
 from polars_cred.models.base import Model
 from polars_cred.models.bayes.bayes import Bayes
@@ -38,6 +40,7 @@ __all__ = [
     "CredibilityWarning",
     "DataError",
     "DeVylder",
+    "Experience",
     "ExponentialGamma",
     "Fit",
     "GammaGamma",
@@ -57,6 +60,8 @@ __all__ = [
     "RobustPrior",
     "Trimmed",
     "datasets",
+    "fit_distributed",
     "full_credibility",
     "load",
+    "load_experience",
 ]

@@ -9,7 +9,7 @@ import polars as pl
 from polars_cred import expressions, scale
 from polars_cred.expressions import Operand
 from polars_cred.fit.fit import Fit
-from polars_cred.models.base import Model
+from polars_cred.models.base import Model, require_model
 from polars_cred.models.bayes.bayes import Bayes
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
 from polars_cred.models.de_vylder import DeVylder
@@ -63,11 +63,10 @@ class FrameNamespace:
     bayes = _estimator(Bayes)
     limited_fluctuation = _estimator(LimitedFluctuation)
 
-    def fit(self, model: Model) -> Fit:
+    def fit(self, model: Model, *, progress: bool | None = None) -> Fit:
         """The same as `model.fit(frame)`."""
-        if not isinstance(model, Model):
-            raise TypeError(f"`model` takes a model, such as BuhlmannStraub(...), not {model!r}.")
-        return model.fit(self._frame)
+        require_model(model)
+        return model.fit(self._frame, progress=progress)
 
 
 @pl.api.register_expr_namespace("cred")

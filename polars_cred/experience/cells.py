@@ -30,7 +30,7 @@ def reduce(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
             .group_by(cell_keys(layout))
             .agg(_count("rows"), pl.sum("weight", "loss", *layout.covariates, *layout.row_totals))
         )
-    if layout.keep_observations:
+    if not layout.summed:
         return rows.select(*cell_keys(layout), "weight", "loss", rows=pl.lit(1, pl.UInt8))
     rows = rows.with_columns(observed=value if layout.is_ratio else loss / weight)
     return summarise(rows, layout, "rows")
@@ -56,18 +56,19 @@ def summarise(observations: pl.LazyFrame, layout: Layout, count: str) -> pl.Lazy
     )
 
 
-def merge(parts: Sequence[pl.LazyFrame], layout: Layout) -> pl.LazyFrame:
+def merge(parts: Sequence[pl.DataFrame], *, summed: bool) -> pl.DataFrame:
     """The cells that reducing all the parts' rows at once would have given."""
-    cells = pl.concat(parts)
-    if layout.period is None and layout.keep_observations:
-        return cells
-    keys, columns = cell_keys(layout), cells.collect_schema().names()
+    stacked = pl.concat(parts, rechunk=False)
+    if len(parts) == 1 or not summed:
+        return stacked
+    cells, columns = stacked.lazy(), stacked.columns
+    keys = columns[: columns.index("status") + 1]
     if "squares" in columns:
         # Each part adds its distance from the common mean (Chan, Golub and LeVeque).
         common = quotient(loss.sum().over(keys), weight.sum().over(keys))
         apart = _if_observed(weight * (loss / weight - common) ** 2)
         cells = cells.with_columns(pl.col("squares") + apart)
-    return cells.group_by(keys).agg(pl.all().sum()).select(columns)
+    return cells.group_by(keys).agg(pl.all().sum()).collect(engine="streaming")
 
 
 def cell_keys(layout: Layout) -> list[str]:

@@ -36,35 +36,43 @@ def judge(cells: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
 
 
 def check(judged: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
-    """Raise or warn, then give the keys, `n`, `weight`, `loss`, `observed` and the layout's sums.
-
-    The cells come sorted. A key without any observation has one cell, with `n` 0 and `observed`
-    null. With `keep_observations` they are just the keys, `observed` and `weight`, in any order.
-    """
+    """Raise or warn, leave out what is invalid, and sum each key's periods."""
     # No filter or selection passes a `map_batches`, so none of the user's can hide an error.
     cells = judged.map_batches(partial(report, layout))
     cells = cells.filter(status <= EMPTY, pl.all_horizontal(pl.col(layout.path).is_not_null()))
     if layout.keep_observations:
-        counts = pl.when(status == OBSERVED)
-        return cells.select(
+        return cells
+    return cells.rename({"rows": "n"}) if layout.period is None else summarise(cells, layout, "n")
+
+
+def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    """What a model prices: the keys, `n`, `weight`, `loss`, `observed` and the layout's sums.
+
+    There is one cell for each key, in order. One without any observation has `n` 0 and `observed`
+    null. With `regressors` a key has several cells, in any order. With `keep_observations` too,
+    and they hold only `observed` and `weight`.
+    """
+    counts = pl.when(status == OBSERVED)
+    if layout.keep_observations:
+        return checked.select(
             *layout.path,
             observed=counts.then(loss / weight),
             weight=counts.then(weight).otherwise(0.0),
         )
-    cells = cells.rename({"rows": "n"}) if layout.period is None else summarise(cells, layout, "n")
-
     sums = ["n", "weight", "loss", *layout.sums, *(["squares"] if layout.squares else [])]
-    regressors = list(layout.covariates) if layout.regressors else []
-    cells = cells.select(
-        *layout.path,
-        *layout.row_totals,
-        pl.when(status == OBSERVED).then(pl.col(sums + regressors).cast(pl.Float64)).otherwise(0.0),
+    sums += layout.covariates if layout.regressors else []
+    cells = checked.select(
+        *layout.path, *layout.row_totals, counts.then(pl.col(sums).cast(pl.Float64)).otherwise(0.0)
     ).with_columns(observed=quotient(loss, weight))
     if layout.squares:
         cells = cells.with_columns(squares=without_rounding(pl.col("squares"), observed, weight))
-
-    cells = cells.sort(*layout.path, "observed", nulls_last=True)
-    return cells.filter((pl.col("n") > 0) | starts_run(layout.path))
+    if layout.regressors:
+        return cells
+    # A key has at most two cells, and its empty one matters only if it is alone.
+    first = starts_run(layout.path)
+    return cells.sort(layout.path).filter(
+        (pl.col("n") > 0) | (first & first.shift(-1, fill_value=True))
+    )
 
 
 def starts_run(keys: list[str]) -> pl.Expr:

@@ -16,6 +16,8 @@ class Rule:
     broken: pl.Expr
     cause: str
     cure: str
+    # Saved experience records a model's own rules by these names, so they must not change.
+    name: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,13 @@ class Layout:
     regressors: bool = False
     # A cell for each observation, where sums are not enough.
     keep_observations: bool = False
+    # Any constant inside the rules or the sums, so that cells made with another are told apart.
+    variant: str = ""
+
+    @property
+    def summed(self) -> bool:
+        """Whether reducing sums the rows at all."""
+        return self.period is not None or not self.keep_observations
 
     @property
     def by(self) -> list[str]:

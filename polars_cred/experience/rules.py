@@ -60,6 +60,7 @@ def not_negative(layout: Layout, model: str) -> Layout:
         loss < 0,
         f"a negative value in {describe(layout.value)}",
         f"{model} needs observations of at least 0: net recoveries against their claims.",
+        name="not negative",
     )
     return replace(layout, observation_rules=(rule,))
 

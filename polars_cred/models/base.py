@@ -11,7 +11,9 @@ import polars as pl
 from polars_cred import arguments, frames
 from polars_cred.arguments import Names
 from polars_cred.experience import cells as reduction
-from polars_cred.experience.checked import check, judge, starts_run
+from polars_cred.experience.checked import arrange, check, judge, starts_run
+from polars_cred.experience.experience import Experience, recipe, require_same
+from polars_cred.experience.fold import fold
 from polars_cred.experience.layout import Column, Layout
 from polars_cred.experience.report import totals
 from polars_cred.experience.rows import select_rows
@@ -21,9 +23,11 @@ from polars_cred.fit.fit import Fit
 from polars_cred.fit.record import Predictor, Record, Term
 from polars_cred.frames import Frame
 from polars_cred.models.run import Run
+from polars_cred.progress import counter
 
 Levels = dict[str, pl.DataFrame]
-Schema = Mapping[str, pl.DataType]
+# The regressors that are dates.
+Dates = tuple[str, ...]
 
 COMMON_COLUMNS = ("n", "weight", "observed", "estimate")
 
@@ -77,18 +81,42 @@ class Model(ABC):
         layout = self._layout()
         cells = reduction.reduce(select_rows(frames.lazy(frame), layout), layout)
         if isinstance(frame, pl.LazyFrame):
-            return self._table(self._solve(check(judge(cells, layout), layout), Run(lazy=True)))
-        judged = judge(cells.collect(engine="streaming").lazy(), layout)
-        return self._table(
-            self._solve(check(judged, layout), Run(lazy=False)).collect(engine="in-memory")
-        )
+            checked = check(judge(cells, layout), layout)
+            return self._table(self._solve(arrange(checked, layout), Run(lazy=True)))
+        return self._table(self._solve_now(judge(cells, layout), Run(lazy=False)))
 
-    def fit(self, frame: pl.DataFrame | pl.LazyFrame) -> Fit:
-        """Read the rows once, and give the `Fit`."""
+    def fit(
+        self, frame: pl.DataFrame | pl.LazyFrame | Experience, *, progress: bool | None = None
+    ) -> Fit:
+        """Fit rows, or experience already reduced. Rows are read once, in batches.
+
+        Args:
+            progress: Whether to count rows and then sweeps on standard error. Left out: only in
+                a terminal or a notebook, once the fit has taken a second.
+        """
         layout = self._layout()
-        rows = select_rows(frames.lazy(frame), layout)
-        cells = reduction.reduce(rows, layout).collect(engine="streaming")
-        return self._fit_cells(cells, frames.lazy(frame).collect_schema(), Run(lazy=False))
+        _refuse_clash(layout.by_names, ["parameter", "term", "value"])
+        experience = (
+            frame if isinstance(frame, Experience) else self.reduce(frame, progress=progress)
+        )
+        require_same(experience._recipe, recipe(layout))
+        with counter("sweeps", progress) as tick:
+            return self._fit_cells(experience._cells, experience._dates, Run(lazy=False, tick=tick))
+
+    def reduce(
+        self, frame: pl.DataFrame | pl.LazyFrame, *, progress: bool | None = None
+    ) -> Experience:
+        """The sums that `fit` needs of these rows, to keep or to merge with later ones."""
+        layout, source = self._layout(), frames.lazy(frame)
+        rows, schema = select_rows(source, layout), source.collect_schema()
+        with counter("rows", progress) as tick:
+            if isinstance(frame, pl.LazyFrame):
+                cells = fold(rows, layout, tick)
+            else:
+                cells = reduction.reduce(rows, layout).collect(engine="streaming")
+                tick(frame.height)
+        dates = tuple(name for name in layout.covariates.values() if schema[name].is_temporal())
+        return Experience(cells, recipe(layout), dates)
 
     # What a model supplies
 
@@ -128,18 +156,23 @@ class Model(ABC):
     def _levels(self, solved: pl.DataFrame) -> Levels:
         return {}
 
-    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         layout = self._layout()
         own = self._lookup(solved, layout.path, "estimate")
         return Predictor((Term((own, self._lookup(solved, layout.by, "collective"))),))
 
     # What is the same for all
 
-    def _fit_cells(self, cells: pl.DataFrame, schema: Schema, run: Run) -> Fit:
+    def _solve_now(self, judged: pl.LazyFrame, run: Run) -> pl.DataFrame:
+        # Group-bys are faster streaming, and sorts and windows in memory.
         layout = self._layout()
-        _refuse_clash(layout.by_names, ["parameter", "term", "value"])
+        checked = check(judged, layout).collect(engine="streaming")
+        return self._solve(arrange(checked.lazy(), layout), run).collect(engine="in-memory")
+
+    def _fit_cells(self, cells: pl.DataFrame, dates: Dates, run: Run) -> Fit:
+        layout = self._layout()
         judged = judge(cells.lazy(), layout).collect(engine="in-memory")
-        solved = self._solve(check(judged.lazy(), layout), run).collect(engine="in-memory")
+        solved = self._solve_now(judged.lazy(), run)
         parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
         levels = self._levels(solved)
         record = Record(
@@ -153,7 +186,7 @@ class Model(ABC):
             table=self._table(solved),
             parameters=self._parameter_table(solved),
             levels=levels,
-            predictor=self._predictor(solved, levels, schema),
+            predictor=self._predictor(solved, levels, dates),
         )
         return Fit(record)
 
@@ -249,6 +282,11 @@ class RiskModel(Model):
 
     def _key_names(self) -> tuple[str, ...]:
         return arguments.names("risk", self.risk)
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"A model is needed, such as BuhlmannStraub(...), not {model!r}.")
 
 
 def _frozen(value: object) -> object:

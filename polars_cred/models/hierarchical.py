@@ -17,7 +17,7 @@ from polars_cred.experience.checked import starts_run
 from polars_cred.expressions import Groups, blend, quotient
 from polars_cred.fit.record import Predictor, Term
 from polars_cred.models import doubts
-from polars_cred.models.base import Levels, Model, Parameter, Schema
+from polars_cred.models.base import Dates, Levels, Model, Parameter
 from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
 from polars_cred.models.run import Run
 from polars_cred.models.variance import (
@@ -249,7 +249,7 @@ class Hierarchical(Model):
             tables[name] = self._level(solved, keys[: level.index + 1], **columns)
         return tables
 
-    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         nodes = [
             table[:, : table.columns.index("n")].hstack(table[["estimate"]])
             for table in levels.values()

@@ -12,7 +12,7 @@ from polars_cred.experience.layout import Column, Layout, Rule, describe
 from polars_cred.expressions import Groups, blend
 from polars_cred.fit.record import Predictor, Term
 from polars_cred.models import doubts
-from polars_cred.models.base import Levels, Parameter, RiskModel, Schema
+from polars_cred.models.base import Dates, Levels, Parameter, RiskModel
 from polars_cred.models.run import Run
 from polars_cred.models.variance import observed, weight
 
@@ -79,8 +79,12 @@ class LimitedFluctuation(RiskModel):
         return replace(
             layout,
             totals={"volume": self.volume},
-            row_rules=(Rule(missing, f"null, NaN or infinity in {name}", cure),),
-            observation_rules=(Rule(volume < 0, f"a negative volume in {name}", "Correct it."),),
+            row_rules=(Rule(missing, f"null, NaN or infinity in {name}", cure, "known volume"),),
+            observation_rules=(
+                Rule(
+                    volume < 0, f"a negative volume in {name}", "Correct it.", "volume not negative"
+                ),
+            ),
         )
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
@@ -108,9 +112,9 @@ class LimitedFluctuation(RiskModel):
     def _parameters(self) -> list[Parameter]:
         return [Parameter("standard"), Parameter("collective")]
 
-    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         if not isinstance(self.complement, str):
-            return super()._predictor(solved, levels, schema)
+            return super()._predictor(solved, levels, dates)
         own = self._lookup(solved, self._layout().path, "estimate")
         return Predictor((Term((own,), default=self.complement),))
 

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import polars as pl
 
 from polars_cred.errors import ConvergenceError, counted
+from polars_cred.progress import Tick, no_tick
 
 
 @dataclass(frozen=True)
 class Run:
     lazy: bool
+    tick: Tick = no_tick
 
     def step(
         self,
@@ -39,7 +41,9 @@ class Run:
 
     def sweeps(self, most: int, what: str, cure: str = "") -> Iterator[int]:
         """Count an iteration's steps from 1. A loop that outlasts them has not converged."""
-        yield from range(1, most + 1)
+        for count in range(1, most + 1):
+            self.tick(1)
+            yield count
         raise ConvergenceError(
             f"{what} did not converge in {counted(most, 'iteration')}. {cure}".strip()
         )

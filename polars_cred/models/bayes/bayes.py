@@ -55,6 +55,7 @@ class Bayes(RiskModel):
             prior._outside_support(),
             f"a value in {describe(layout.value)} outside the likelihood's support",
             f"{type(prior).__name__} needs each observation's loss to be {prior._support}.",
+            name=f"support of {prior._likelihood()}",
         )
         squares = isinstance(prior, NormalNormal)
         return replace(layout, observation_rules=(support,), sums=prior._sums(), squares=squares)

@@ -49,6 +49,10 @@ class Prior(ABC):
     def _values(self) -> dict[str, float | None]:
         return dataclasses.asdict(self)
 
+    def _likelihood(self) -> str:
+        """All that the support and the sums depend on."""
+        return type(self).__name__
+
     def _sums(self) -> dict[str, pl.Expr]:
         return {}
 
@@ -183,6 +187,9 @@ class GammaGamma(Prior):
     _support: ClassVar[str] = "a positive amount"
     _above: ClassVar[Mapping[str, float | None]] = {"shape": 1}
 
+    def _likelihood(self) -> str:
+        return "ExponentialGamma" if self.claim_shape == 1 else "GammaGamma"
+
     def _outside_support(self) -> pl.Expr:
         return loss < 0 if self.claim_shape == 1 else loss <= 0
 
@@ -213,6 +220,9 @@ class ParetoGamma(Prior):
     rate: float
 
     _support: ClassVar[str] = "an amount of at least `minimum`"
+
+    def _likelihood(self) -> str:
+        return f"ParetoGamma from {float(self.minimum)}"
 
     def _outside_support(self) -> pl.Expr:
         return loss < self.minimum * weight * (1 - 1e-12)

@@ -15,7 +15,7 @@ from polars_cred.experience.layout import Layout
 from polars_cred.expressions import Groups
 from polars_cred.fit.record import Predictor, Term
 from polars_cred.models import doubts
-from polars_cred.models.base import Levels, Parameter, RiskModel, Schema
+from polars_cred.models.base import Dates, Levels, Parameter, RiskModel
 from polars_cred.models.regression import structure
 from polars_cred.models.regression.lines import Array, cross_products, own_lines
 from polars_cred.models.run import Run
@@ -155,7 +155,7 @@ class Hachemeister(RiskModel):
             Parameter("iterations"),
         ]
 
-    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         layout = self._layout()
 
         def lookups(own: str, collective: str) -> tuple[pl.DataFrame, ...]:
@@ -167,7 +167,7 @@ class Hachemeister(RiskModel):
             Term(
                 lookups(f"coefficient_{index}", f"collective_{index}"),
                 times=name,
-                times_is_date=schema[name].is_temporal(),
+                times_is_date=name in dates,
             )
             for index, name in enumerate(self._terms[1:], 1)
         )

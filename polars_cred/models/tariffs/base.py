@@ -15,7 +15,7 @@ from polars_cred.experience.rules import not_negative
 from polars_cred.expressions import Groups
 from polars_cred.fit.record import Predictor, Term
 from polars_cred.models import doubts
-from polars_cred.models.base import Levels, Model, Parameter, Schema
+from polars_cred.models.base import Dates, Levels, Model, Parameter
 from polars_cred.models.run import Run
 from polars_cred.models.tariffs import design
 from polars_cred.models.tariffs.cells import Cells, Factor, Mask, TooFewObservations
@@ -227,7 +227,7 @@ class Tariff(Model):
             )
         }
 
-    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         terms = [Term((self._lookup(solved, self._layout().by, "collective"),))]
         for level in levels.values():
             effects = level.drop("n", "weight", "observed", "z")

@@ -10,7 +10,7 @@ from polars_cred.experience import covariates
 from polars_cred.experience.layout import Layout, Rule
 from polars_cred.expressions import quotient
 from polars_cred.fit.record import Predictor, Term
-from polars_cred.models.base import Levels, Schema
+from polars_cred.models.base import Dates, Levels
 from polars_cred.models.run import Run
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.shrunk import ShrunkTariff
@@ -72,11 +72,13 @@ class Multiplicative(ShrunkTariff):
             (base <= 0) & (weight != 0),
             f"a base rate of 0 or less in {self.base_rate!r}",
             "Supply a positive rate.",
+            name="positive base rate",
         )
         return replace(
             covariates.carry(layout, "base", self.base_rate, w=w, wx=w * x, wxx=w * x**2),
             row_rules=(positive,),
             squares=False,
+            variant=f"power {float(self.power)}",
         )
 
     def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
@@ -96,8 +98,8 @@ class Multiplicative(ShrunkTariff):
     def _columns(self) -> list[str | tuple[str, str]]:
         return [*([] if self.base_rate is None else [("base", "base_rate")]), *super()._columns()]
 
-    def _predictor(self, solved: pl.DataFrame, levels: Levels, schema: Schema) -> Predictor:
-        predictor = super()._predictor(solved, levels, schema)
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
+        predictor = super()._predictor(solved, levels, dates)
         if self.base_rate is None:
             return predictor
         return replace(predictor, terms=(*predictor.terms, Term((), default=self.base_rate)))

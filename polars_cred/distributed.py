@@ -1,0 +1,169 @@
+"""Fit on a Dask cluster: workers reduce pieces of Parquet files, which merge in a tree."""
+
+import glob
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from polars_cred import arguments, extras
+from polars_cred.errors import DataError
+from polars_cred.experience.experience import Experience
+from polars_cred.experience.rows import select_rows
+from polars_cred.files import PathLike
+from polars_cred.fit.fit import Fit
+from polars_cred.models.base import Model, require_model
+
+Prepare = Callable[[pl.LazyFrame], pl.LazyFrame]
+
+_BRANCHES = 4
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """Whole row groups of one file."""
+
+    file: str
+    offset: int
+    rows: int
+    partitions: pl.Schema
+
+
+def fit_distributed(
+    model: Model,
+    paths: PathLike | Iterable[PathLike],
+    client: Any,
+    prepare: Prepare | None = None,
+    *,
+    rows_per_task: int = 8_000_000,
+    progress: bool | None = None,
+) -> Fit:
+    """The same as `model.fit(prepare(pl.scan_parquet(paths)))`, on a Dask cluster.
+
+    Args:
+        paths: Parquet files, folders or globs, which this process and every worker can read.
+        client: A `dask.distributed.Client`.
+        prepare: From LazyFrame to LazyFrame. It sees one piece at a time, so it must treat each
+            row by itself: filter, derive columns, or join a small table.
+        rows_per_task: Larger files are split between their row groups.
+        progress: As in `Model.fit`, for the sweeps. Dask's dashboard shows the reading.
+    """
+    require_model(model)
+    arguments.count("rows_per_task", rows_per_task)
+    distributed = extras.require("distributed", extra="distributed")
+    if not isinstance(client, distributed.Client):
+        raise TypeError(f"`client` takes a dask.distributed.Client, not {client!r}.")
+    from dask.delayed import delayed
+
+    # Every task is a function of the files alone, so Dask can redo those of a lost worker.
+    # `partial` keeps Dask from taking the model apart in search of further tasks.
+    pieces = _pieces(_files(paths), rows_per_task)
+    tasks = [delayed(partial(_reduce, model, piece, prepare), pure=False)() for piece in pieces]
+    while len(tasks) > 1:
+        groups = (tasks[start : start + _BRANCHES] for start in range(0, len(tasks), _BRANCHES))
+        tasks = [delayed(Experience.merge, pure=False)(*group) for group in groups]
+    future = client.compute(tasks[0])
+    try:
+        experience = future.result()
+    finally:
+        future.cancel()
+    return model.fit(experience, progress=progress)
+
+
+def _reduce(model: Model, piece: _Piece, prepare: Prepare | None) -> Experience:
+    with _naming(piece.file):
+        rows = pl.scan_parquet(
+            piece.file,
+            glob=False,
+            hive_partitioning=bool(piece.partitions),
+            hive_schema=piece.partitions or None,
+        ).slice(piece.offset, piece.rows)
+        rows = rows if prepare is None else prepare(rows)
+        _require_row_by_row(model, rows)
+        return model.reduce(rows, progress=False)
+
+
+def _require_row_by_row(model: Model, rows: pl.LazyFrame) -> None:
+    """A cap at a quantile, say, would be each piece's own. Only Polars 2 can tell."""
+    layout = model._layout()
+    select_rows(rows, layout)
+    for column in (layout.value, layout.weight, *layout.totals.values()):
+        separable = isinstance(column, pl.Expr) and getattr(column.meta, "is_row_separable", None)
+        if separable and not separable(schema=rows.collect_schema()):
+            raise TypeError(
+                f"The expression {column} looks at other rows, and a worker sees only some. "
+                "Compute what it needs first, and put that in as a number."
+            )
+
+
+def _files(paths: PathLike | Iterable[PathLike]) -> list[str]:
+    files: list[str] = []
+    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        path = os.path.abspath(os.path.expanduser(given))
+        matches = [path] if os.path.exists(path) else sorted(glob.glob(path, recursive=True))
+        # A folder and its files may both match a glob.
+        found = dict.fromkeys(file for match in matches for file in _under(Path(match)))
+        if not found:
+            raise FileNotFoundError(f"There is no Parquet file at {os.fspath(given)!r}.")
+        files.extend(found)
+    if not files:
+        raise ValueError("`paths` is empty.")
+    return files
+
+
+def _under(path: Path) -> Iterator[str]:
+    """A folder's files at any depth, but for writers' own, such as `_SUCCESS` and `.crc`."""
+    if not path.is_dir():
+        yield str(path)
+        return
+    for child in sorted(path.iterdir()):
+        if "=" in child.name or not child.name.startswith((".", "_")):
+            yield from _under(child)
+
+
+def _pieces(files: list[str], rows_per_task: int) -> list[_Piece]:
+    import pyarrow.parquet
+
+    sizes = {}
+    for file in files:
+        with _naming(file):
+            metadata = pyarrow.parquet.read_metadata(file)
+        sizes[file] = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
+    partitions, pieces = _partitions(list(sizes)), []
+    for file in files:
+        offset = rows = 0
+        for size in sizes[file]:
+            if rows and rows + size > rows_per_task:
+                pieces.append(_Piece(file, offset, rows, partitions[file]))
+                offset, rows = offset + rows, 0
+            rows += size
+        pieces.append(_Piece(file, offset, rows, partitions[file]))
+    return pieces
+
+
+def _partitions(files: list[str]) -> dict[str, pl.Schema]:
+    """Each file's Hive columns, typed over all files: alone, `line=1` would be a number."""
+    alike: dict[tuple[str, ...], list[str]] = {}
+    for file in files:
+        names = tuple(part.split("=")[0] for part in Path(file).parent.parts if "=" in part)
+        alike.setdefault(names, []).append(file)
+    found: dict[str, pl.Schema] = {}
+    for names, group in alike.items():
+        schema = pl.scan_parquet(group, glob=False, hive_partitioning=bool(names)).collect_schema()
+        found |= dict.fromkeys(group, pl.Schema({n: schema[n] for n in names if n in schema}))
+    return found
+
+
+@contextmanager
+def _naming(file: str) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, FileNotFoundError) as error:
+        raise type(error)(f"In {file!r}: {error}") from error
+    except (OSError, ValueError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise DataError(f"Cannot read {file!r}: {error}") from error
