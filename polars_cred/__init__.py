@@ -1,6 +1,7 @@
 """Actuarial credibility, native to Polars. Importing it adds `.cred` to frames and expressions."""
 
 from polars_cred import datasets, namespace  # noqa: F401 (registers .cred)
+from polars_cred.backtesting import backtest
 from polars_cred.distributed import fit_distributed
 from polars_cred.errors import ConvergenceError, CredibilityWarning, DataError
 from polars_cred.experience.experience import Experience, load_experience
@@ -29,6 +30,8 @@ from polars_cred.models.robust.trimmed import Trimmed
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
+from polars_cred.reading.read import read_experience
+from polars_cred.reading.wide import from_wide
 
 __all__ = [
     "Additive",
@@ -59,9 +62,12 @@ __all__ = [
     "Robust",
     "RobustPrior",
     "Trimmed",
+    "backtest",
     "datasets",
     "fit_distributed",
+    "from_wide",
     "full_credibility",
     "load",
     "load_experience",
+    "read_experience",
 ]

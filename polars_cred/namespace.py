@@ -7,6 +7,7 @@ from typing import Any, Concatenate, ParamSpec
 import polars as pl
 
 from polars_cred import expressions, scale
+from polars_cred.backtesting import backtest
 from polars_cred.expressions import Operand
 from polars_cred.fit.fit import Fit
 from polars_cred.models.base import Model, require_model
@@ -22,6 +23,7 @@ from polars_cred.models.robust.trimmed import Trimmed
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
+from polars_cred.reading.wide import from_wide
 
 P = ParamSpec("P")
 AnyFrame = pl.DataFrame | pl.LazyFrame
@@ -34,11 +36,25 @@ def _estimator(model: Callable[P, Model]) -> Callable[Concatenate[Any, P], AnyFr
         table: AnyFrame = model(*args, **kwargs).estimate(self._frame)
         return table
 
-    signature = inspect.signature(model)
-    this = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
-    method.__dict__["__signature__"] = inspect.Signature([this, *signature.parameters.values()])
-    method.__doc__ = f"{inspect.getdoc(model)}\n\n{inspect.getdoc(Model)}"
+    _describe(method, model, skip=0, doc=f"{inspect.getdoc(model)}\n\n{inspect.getdoc(Model)}")
     return method
+
+
+def _on_frame(function: Callable[..., Any]) -> Callable[..., AnyFrame]:
+    """The method for `function(frame, ...)`."""
+
+    def method(self: Any, /, *args: Any, **kwargs: Any) -> AnyFrame:
+        table: AnyFrame = function(self._frame, *args, **kwargs)
+        return table
+
+    _describe(method, function, skip=1, doc=inspect.getdoc(function))
+    return method
+
+
+def _describe(method: Any, source: Callable[..., Any], *, skip: int, doc: str | None) -> None:
+    this = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+    parameters = list(inspect.signature(source).parameters.values())[skip:]
+    method.__signature__, method.__doc__ = inspect.Signature([this, *parameters]), doc
 
 
 @pl.api.register_dataframe_namespace("cred")
@@ -62,6 +78,9 @@ class FrameNamespace:
     trimmed = _estimator(Trimmed)
     bayes = _estimator(Bayes)
     limited_fluctuation = _estimator(LimitedFluctuation)
+
+    backtest = _on_frame(backtest)
+    from_wide = _on_frame(from_wide)
 
     def fit(self, model: Model, *, progress: bool | None = None) -> Fit:
         """The same as `model.fit(frame)`."""

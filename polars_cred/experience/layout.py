@@ -84,6 +84,10 @@ class Layout:
         """The user's name for each of `path` and for the period."""
         return self.path_names | ({} if self.period is None else {"period": self.period})
 
+    def dates(self, schema: pl.Schema) -> tuple[str, ...]:
+        """The regressors that are dates."""
+        return tuple(name for name in self.covariates.values() if schema[name].is_temporal())
+
     def locate(self, row: Mapping[str, Any]) -> str:
         """A row's keys in the user's words, for a message."""
         return ", ".join(

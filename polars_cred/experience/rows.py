@@ -1,5 +1,6 @@
 """Take a model's columns from the user's frame, under our names and as Float64."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NoReturn
 
@@ -9,29 +10,41 @@ from polars_cred import arguments
 from polars_cred.errors import DataError, counted
 from polars_cred.experience.layout import Column, Layout, describe, is_text
 
-_MICROSECONDS_A_DAY = 86_400e6
+MICROSECONDS_A_DAY = 86_400e6
 
 
 def select_rows(frame: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """The keys, `value`, `weight` and any further inputs. Reads the schema, and no row."""
-    schema = frame.collect_schema()
-    arguments.require_columns(layout.labels.values(), schema)
-    selection = [_label(name, schema[name]).alias(ours) for ours, name in layout.labels.items()]
+    return part_of(select_together(frame, [layout]), 0)
 
-    inputs: dict[str, Column] = {"value": layout.value, **layout.covariates, **layout.totals}
-    if layout.weight is not None:
-        inputs["weight"] = layout.weight
-    text = []
-    for ours, column in inputs.items():
-        expression, dtype = _resolve(column, schema)
-        if is_text(dtype):
-            text.append(column)
-            expression, dtype = pl.lit(None), pl.Null()
-        dates = layout.regressors and ours in layout.covariates
-        selection.append(as_number(expression, dtype, describe(column), dates=dates).alias(ours))
 
-    rows = frame.select(selection)
+def select_together(frame: pl.LazyFrame, layouts: Sequence[Layout]) -> pl.LazyFrame:
+    """The columns of several layouts side by side, so that one scan serves them all."""
+    schema, selection, text = frame.collect_schema(), {}, []
+    for index, layout in enumerate(layouts):
+        arguments.require_columns(layout.labels.values(), schema)
+        for ours, name in layout.labels.items():
+            selection[f"{index}/{ours}"] = _label(name, schema[name])
+        inputs: dict[str, Column] = {"value": layout.value, **layout.covariates, **layout.totals}
+        if layout.weight is not None:
+            inputs["weight"] = layout.weight
+        for ours, column in inputs.items():
+            expression, dtype = _resolve(column, schema)
+            if is_text(dtype):
+                text.append(column)
+                expression, dtype = pl.lit(None), pl.Null()
+            dates = layout.regressors and ours in layout.covariates
+            selection[f"{index}/{ours}"] = as_number(
+                expression, dtype, describe(column), dates=dates
+            )
+    rows = frame.select(**selection)
     return _refuse_text(frame, text[0], rows.collect_schema()) if text else rows
+
+
+def part_of(together: pl.LazyFrame, index: int) -> pl.LazyFrame:
+    prefix = f"{index}/"
+    names = [name for name in together.collect_schema() if name.startswith(prefix)]
+    return together.select(pl.col(name).alias(name.removeprefix(prefix)) for name in names)
 
 
 def as_number(column: pl.Expr, dtype: pl.DataType, name: str, *, dates: bool) -> pl.Expr:
@@ -39,7 +52,7 @@ def as_number(column: pl.Expr, dtype: pl.DataType, name: str, *, dates: bool) ->
     if dtype.is_numeric() or isinstance(dtype, pl.Boolean | pl.Null):
         return column.cast(pl.Float64)
     if dates and isinstance(dtype, pl.Date | pl.Datetime):
-        return column.dt.epoch("us") / _MICROSECONDS_A_DAY
+        return column.dt.epoch("us") / MICROSECONDS_A_DAY
     raise DataError(f"Column {name} is {dtype}, where numbers are needed. Convert it first.")
 
 

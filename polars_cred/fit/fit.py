@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
+from typing import Any
 
 import polars as pl
 
 from polars_cred import arguments, frames
 from polars_cred.files import PathLike
-from polars_cred.fit import storage, summary
+from polars_cred.fit import charts, storage, summary, workbook
 from polars_cred.fit.predict import predict
 from polars_cred.fit.record import Record
 from polars_cred.frames import Frame
@@ -74,6 +75,23 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write one file for `load`. If that fails, a file already there stays whole."""
         storage.write(self._record, path)
+
+    def plot(self, kind: str | None = None, *, most: int | None = None) -> Any:
+        """An Altair chart. Needs the extra `plot`.
+
+        Args:
+            kind: "estimates" (beside what was observed), "credibility" (z against weight),
+                "relativities" or "trend". Left out: the one that suits the model.
+            most: How many risks, or levels of a factor, to show. The chart says what is left out.
+        """
+        return charts.chart(self._record, kind, most)
+
+    def write_excel(self, path: PathLike) -> None:
+        """Write the assumptions, the parameters and the tables. Needs the extra `excel`."""
+        workbook.write(self._record, path)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._record)
 
     def __repr__(self) -> str:
         return summary.as_text(self._record)

@@ -1,5 +1,7 @@
 """A fit in a few lines: the data used, the assumptions and the parameters."""
 
+import html
+
 import polars as pl
 
 from polars_cred.errors import counted
@@ -28,6 +30,19 @@ def as_text(record: Record) -> str:
     for heading, entries in sections(record).items():
         lines += [heading, *(f"  {entry}" for entry in entries)]
     return "\n".join(lines)
+
+
+def as_html(record: Record) -> str:
+    cell = 'style="text-align: left; vertical-align: top"'
+    rows = "".join(
+        f"<tr><th {cell}>{heading}</th><td {cell}>"
+        f'<pre style="margin: 0; white-space: pre-wrap">{html.escape(chr(10).join(entries))}</pre>'
+        "</td></tr>"
+        for heading, entries in {"Model": [call(record)], **sections(record)}.items()
+    )
+    # The classes keep a notebook from reading a pair of dollar signs as mathematics.
+    title = f"<strong>{html.escape(record.title)}</strong>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{rows}</table></div>'
 
 
 def _data(record: Record) -> list[str]:

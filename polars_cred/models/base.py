@@ -16,7 +16,7 @@ from polars_cred.experience.experience import Experience, recipe, require_same
 from polars_cred.experience.fold import fold
 from polars_cred.experience.layout import Column, Layout
 from polars_cred.experience.report import totals
-from polars_cred.experience.rows import select_rows
+from polars_cred.experience.rows import part_of, select_rows, select_together
 from polars_cred.experience.rules import EMPTY, OBSERVED, status
 from polars_cred.expressions import quotient
 from polars_cred.fit.fit import Fit
@@ -108,15 +108,14 @@ class Model(ABC):
     ) -> Experience:
         """The sums that `fit` needs of these rows, to keep or to merge with later ones."""
         layout, source = self._layout(), frames.lazy(frame)
-        rows, schema = select_rows(source, layout), source.collect_schema()
+        rows = select_together(source, [layout])
         with counter("rows", progress) as tick:
             if isinstance(frame, pl.LazyFrame):
-                cells = fold(rows, layout, tick)
+                (cells,) = fold(rows, [layout], tick)
             else:
-                cells = reduction.reduce(rows, layout).collect(engine="streaming")
+                cells = reduction.reduce(part_of(rows, 0), layout).collect(engine="streaming")
                 tick(frame.height)
-        dates = tuple(name for name in layout.covariates.values() if schema[name].is_temporal())
-        return Experience(cells, recipe(layout), dates)
+        return Experience(cells, recipe(layout), layout.dates(source.collect_schema()))
 
     # What a model supplies
 

@@ -72,7 +72,12 @@ class Hachemeister(RiskModel):
         kinds = ["coefficient", "collective", "barycentre", "z", "variance"]
         adds += [f"{kind}_{i}" for kind in kinds for i in terms]
         adds += [f"between_{i}_{j}" for i in terms for j in terms]
-        risks = risks.with_columns(flat=Groups(layout.by).mean(observed, weight))
+        portfolio = Groups(layout.by)
+        risks = risks.with_columns(
+            *(portfolio.over(pl.min(f"lowest_{i}")) for i in terms[1:]),
+            *(portfolio.over(pl.max(f"highest_{i}")) for i in terms[1:]),
+            flat=portfolio.mean(observed, weight),
+        )
         return doubts.report(
             run.step(risks, partial(self._price, run), adds), layout, *self._doubts()
         )
@@ -146,6 +151,11 @@ class Hachemeister(RiskModel):
         return [
             *(Parameter("collective", term, f"collective_{i}") for i, term in terms),
             *(Parameter("barycentre", term, f"barycentre_{i}") for i, term in terms[1:]),
+            *(
+                Parameter(end, t, f"{end}_{i}")
+                for end in ("lowest", "highest")
+                for i, t in terms[1:]
+            ),
             Parameter("within_variance", None, "within"),
             *(Parameter("between_variance", term, f"between_{i}_{i}") for i, term in terms),
             *(

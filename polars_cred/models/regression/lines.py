@@ -35,10 +35,16 @@ def cross_products(cells: pl.LazyFrame, path: list[str], regressors: list[str]) 
         f"cross_{i}_{j}": weight * centred[i] * centred[j]
         for i, j in combinations_with_replacement(range(len(columns)), 2)
     }
+    seen = [pl.when(weight > 0).then(name) for name in regressors]
     return (
         cells.with_columns(**products)
         .group_by(path)
-        .agg(pl.sum("n", "weight", "loss", "squares", *products), pl.col("^mean_.*$").first())
+        .agg(
+            pl.sum("n", "weight", "loss", "squares", *products),
+            pl.col("^mean_.*$").first(),
+            *(value.min().alias(f"lowest_{i}") for i, value in enumerate(seen, 1)),
+            *(value.max().alias(f"highest_{i}") for i, value in enumerate(seen, 1)),
+        )
         .with_columns(observed=quotient(pl.col("loss"), weight))
         .with_columns(
             without_rounding(pl.col(f"cross_{i}_{i}"), pl.col(f"mean_{i}"), weight)

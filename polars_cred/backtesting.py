@@ -1,0 +1,292 @@
+"""Score models on periods that they have not seen. See docs/backtesting.md."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import polars as pl
+
+from polars_cred import arguments, frames
+from polars_cred.errors import CredibilityWarning, DataError, warn
+from polars_cred.experience.checked import judge
+from polars_cred.experience.experience import Experience, recipe
+from polars_cred.experience.fold import fold
+from polars_cred.experience.layout import Layout, show
+from polars_cred.experience.report import report
+from polars_cred.experience.rows import MICROSECONDS_A_DAY, select_together
+from polars_cred.experience.rules import OBSERVED, loss, status, weight
+from polars_cred.expressions import Groups, quotient
+from polars_cred.fit.predict import predict
+from polars_cred.frames import Frame
+from polars_cred.models.base import Model, require_model
+
+Models = Model | Sequence[Model] | Mapping[str, Model]
+
+_BASELINES = ["own_mean", "collective_mean"]
+_SCORES = [
+    "n",
+    "weight",
+    "squared_error",
+    "relative_error",
+    "deviance",
+    "actual_to_expected",
+    "unscored_weight",
+]
+x, when = pl.col("observed"), pl.col("period")
+
+
+def backtest(
+    frame: Frame,
+    models: Models,
+    period: str,
+    *,
+    start: Any = None,
+    new_risks: bool = False,
+    power: float = 1,
+) -> Frame:
+    """For each period, fit the models on the earlier ones and score their predictions.
+
+    There is a row for each model and period, and one with a null period for all periods together.
+    Two baselines are always included: `own_mean` and `collective_mean`.
+
+    Args:
+        models: A model, a list, or a mapping from names. They must share their `ratio` or `loss`
+            and their `weight`. The first one's keys say what a risk is.
+        period: The column to step through.
+        start: The first period to predict. Left out: the first for which all can be fitted.
+        new_risks: Also score risks that had no weight before. Their own mean is the collective.
+        power: The deviance's: 1 for Poisson, 2 for gamma, or Tweedie between.
+
+    >>> import polars_cred as cred
+    >>> model = cred.BuhlmannStraub("state", ratio="average_claim", weight="claims")
+    >>> scores = backtest(cred.datasets.hachemeister(), model, "quarter")
+    >>> scores.filter(pl.col("quarter").is_null())["model"].to_list()
+    ['buhlmann_straub', 'own_mean', 'collective_mean']
+    """
+    named: dict[str, Model] = _named(models)
+    arguments.column_name("period", period)
+    arguments.number("power", power, at_least=1, at_most=2)
+    if period in ("model", *_SCORES):
+        raise ValueError(f"Column {period!r} is named like a column of the result. Rename it.")
+    source = frames.lazy(frame)
+    own: list[Layout] = [model._layout() for model in named.values()]
+    target = _target(own, period)
+    # With the period as their first key, one reduction serves every fit.
+    layouts = [target, *(replace(each, by_names=(period, *each.by_names)) for each in own)]
+    rows, dtypes = select_together(source, layouts), source.collect_schema()
+    schema = pl.Schema(
+        {"model": pl.String(), period: dtypes[period], **dict.fromkeys(_SCORES, pl.Float64())}
+    )
+
+    def run(_: object = None) -> pl.DataFrame:
+        cells: list[pl.DataFrame] = fold(rows, layouts)
+        actual = report(target, judge(cells[0].lazy(), target).collect()).filter(status == OBSERVED)
+        actual = _with_baselines(actual, target, own[0])
+        periods = _in_order(actual["period"], period)
+        histories = [
+            _histories(*each, periods, dtypes) for each in zip(cells[1:], own, strict=True)
+        ]
+        predicted = _predictions(named, histories, actual, target, periods, start, dtypes)
+        scores = _scores(predicted, [*named, *_BASELINES], new_risks, power)
+        return scores.rename({"period": period}).cast(schema)
+
+    return (
+        pl.LazyFrame().map_batches(run, schema=schema) if isinstance(frame, pl.LazyFrame) else run()
+    )
+
+
+def _named(models: Models) -> dict[str, Model]:
+    listed = list(
+        models.values()
+        if isinstance(models, Mapping)
+        else models
+        if isinstance(models, Sequence)
+        else [models]
+    )
+    if not listed:
+        raise ValueError("`models` is empty.")
+    for model in listed:
+        require_model(model)
+    if isinstance(models, Mapping):
+        if set(models) & set(_BASELINES) or not all(isinstance(name, str) for name in models):
+            raise ValueError(f"A model's name is any text but {_BASELINES}.")
+        return dict(models)
+    kinds = [re.sub("(?<!^)(?=[A-Z])", "_", type(model).__name__).lower() for model in listed]
+    names = [
+        k if kinds.count(k) == 1 else f"{k}_{kinds[: i + 1].count(k)}" for i, k in enumerate(kinds)
+    ]
+    return dict(zip(names, listed, strict=True))
+
+
+def _target(layouts: list[Layout], period: str) -> Layout:
+    """What is scored: each period's sums, by all the models' keys together."""
+    first, *others = recipes = [recipe(layout) for layout in layouts]
+    for part in ("observation", "weight"):
+        if any(other[part] != first[part] for other in others):
+            found = ", ".join(each[part] for each in recipes)
+            raise ValueError(f"To be compared, the models must have the same {part}, not: {found}.")
+    if any("Pareto" in rule.name for layout in layouts for rule in layout.observation_rules):
+        raise ValueError("A Pareto tail shape does not predict the observations.")
+    keys = dict.fromkeys(name for layout in layouts for name in layout.path_names.values())
+    if period in keys:
+        raise ValueError(f"{period!r} is a key of a model, so no later period can be predicted.")
+    inputs = dict.fromkeys(name for layout in layouts for name in layout.covariates.values())
+    needed = [name for name in inputs if name != period and name not in keys]
+    return Layout(
+        key_names=tuple(keys),
+        by_names=(),
+        value=layouts[0].value,
+        is_ratio=layouts[0].is_ratio,
+        weight=layouts[0].weight,
+        period=period,
+        drop_invalid=all(layout.drop_invalid for layout in layouts),
+        covariates={f"input_{index}": name for index, name in enumerate(needed)},
+        regressors=True,
+    )
+
+
+def _in_order(periods: pl.Series, name: str) -> pl.Series:
+    periods = periods.unique().sort()
+    if isinstance(periods.dtype, pl.String | pl.Categorical):
+        # As text, Q10 comes before Q2, and the future would leak into the fits.
+        shapes = periods.cast(pl.String).str.replace_all("[0-9]", "0")
+        if shapes.n_unique() > 1 or not shapes[0].startswith("0000"):
+            raise DataError(
+                f"Column {name!r} is text, such as {periods[0]!r}, whose order in time is unclear. "
+                "Make it a number, a date or an Enum."
+            )
+    return periods
+
+
+def _with_baselines(actual: pl.DataFrame, target: Layout, first: Layout) -> pl.DataFrame:
+    ours = {name: key for key, name in target.path_names.items()}
+
+    def mean_before(names: Sequence[str], alias: str) -> pl.DataFrame:
+        keys = [ours[name] for name in names]
+        sums = actual.group_by(*keys, "period").agg(weight.sum(), loss.sum()).sort("period")
+        earlier = (Groups(keys).over(total.cum_sum().shift()) for total in (loss, weight))
+        means = sums.select(*keys, when, quotient(*earlier).alias(alias))
+        return actual.join(means, on=[*keys, "period"])
+
+    actual = mean_before(first.by_names + first.key_names, "own_mean")
+    return mean_before(first.by_names, "collective_mean")
+
+
+def _histories(
+    cells: pl.DataFrame, layout: Layout, periods: pl.Series, dtypes: pl.Schema
+) -> Iterator[Experience]:
+    """For each period after the first, the experience of those before it."""
+    renamed = {f"by_{index + 1}": name for index, name in enumerate(layout.by)}
+    history = None
+    for index in range(len(periods) - 1):
+        part = cells.filter(pl.col("by_0") == periods.slice(index, 1)).drop("by_0").rename(renamed)
+        latest = Experience(part, recipe(layout), layout.dates(dtypes))
+        history = latest if history is None else history.merge(latest)
+        yield history
+
+
+def _predictions(
+    models: dict[str, Model],
+    histories: list[Iterator[Experience]],
+    actual: pl.DataFrame,
+    target: Layout,
+    periods: pl.Series,
+    start: Any,
+    dtypes: pl.Schema,
+) -> pl.DataFrame:
+    """The scored periods' observations, with the prediction of model i as column `str(i)`."""
+    if start is not None and start not in periods[1:].to_list():
+        raise DataError(f"`start` is {start!r}, which is not one of the periods after the first.")
+    parts: list[pl.DataFrame] = []
+    doubts: dict[tuple[str, str], list[str]] = {}
+    failure = DataError("A backtest needs at least two periods with weight.")
+    for index, experiences in enumerate(zip(*histories, strict=True), 1):
+        if not parts and start is not None and periods[index] != start:
+            continue
+        rows, columns = actual.filter(when == periods.slice(index, 1)), []
+        inputs = _as_the_user_had_them(rows, target, dtypes)
+        try:
+            for name, experience in zip(models, experiences, strict=True):
+                columns.append(_predict(models[name], experience, inputs))
+        except DataError as error:
+            failure = DataError(f"Fitting {name} before {show(periods[index])}: {error}")
+            if parts or start is not None:
+                raise failure from error
+            continue
+        for name, (_, messages) in zip(models, columns, strict=True):
+            for message in messages:
+                doubts.setdefault((name, message), []).append(show(periods[index]))
+        parts.append(rows.hstack([values.alias(str(i)) for i, (values, _) in enumerate(columns)]))
+    if not parts:
+        raise failure
+    for (name, message), shown in doubts.items():
+        warn(f"Fitting {name} before {', '.join(shown)}: {message}")
+    return pl.concat(parts)
+
+
+def _as_the_user_had_them(rows: pl.DataFrame, target: Layout, dtypes: pl.Schema) -> pl.LazyFrame:
+    columns = [pl.col(ours).alias(name) for ours, name in target.labels.items()]
+    for ours, name in target.covariates.items():
+        as_date = (pl.col(ours) * MICROSECONDS_A_DAY).round().cast(pl.Int64).cast(pl.Datetime("us"))
+        columns.append((as_date if dtypes[name].is_temporal() else pl.col(ours)).alias(name))
+    return rows.lazy().select(columns)
+
+
+def _predict(model: Model, history: Experience, rows: pl.LazyFrame) -> tuple[pl.Series, list[str]]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CredibilityWarning)
+        fit = model.fit(history, progress=False)
+    name = "_".join(["estimate", *rows.collect_schema()])
+    values = predict(fit._record.predictor, rows, name, quiet=True).collect()[name]
+    return values, [str(each.message) for each in caught]
+
+
+def _scores(
+    predicted: pl.DataFrame, names: list[str], new_risks: bool, power: float
+) -> pl.DataFrame:
+    columns = [*map(str, range(len(names) - len(_BASELINES))), *_BASELINES]
+    if new_risks:
+        predicted = predicted.with_columns(pl.coalesce(_BASELINES))
+    # Every model is scored on the same observations.
+    scored = pl.all_horizontal(pl.col(columns).is_not_null())
+
+    def total(value: pl.Expr) -> pl.Expr:
+        return (weight * value).filter(scored).sum()
+
+    parts = []
+    for name, mean in zip(names, map(pl.col, columns), strict=True):
+        size, error = weight.filter(scored).sum(), total((x - mean) ** 2)
+        applies = ((x > 0 if power == 2 else x >= 0) & (mean >= 0)).filter(scored).all()
+        figures = [
+            scored.sum(),
+            size,
+            quotient(error, size),
+            quotient(error, total((x - pl.col("collective_mean")) ** 2)),
+            pl.when(applies).then(quotient(total(_unit_deviance(mean, power)), size)),
+            quotient(total(x), total(mean)),
+            weight.filter(~scored).sum(),
+        ]
+        named = [
+            figure.cast(pl.Float64).alias(n) for n, figure in zip(_SCORES, figures, strict=True)
+        ]
+        each = predicted.group_by(when).agg(named).sort(when)
+        both = pl.concat([each, predicted.select(named)], how="diagonal")
+        parts.append(both.select(pl.lit(name).alias("model"), pl.all()))
+    return pl.concat(parts)
+
+
+def _unit_deviance(mean: pl.Expr, p: float) -> pl.Expr:
+    if p == 1:
+        half = pl.when(x > 0).then(x * (x / mean).log()).otherwise(0.0) - (x - mean)
+    elif p == 2:
+        half = x / mean - 1 - (x / mean).log()
+    else:
+        half = (
+            x ** (2 - p) / ((1 - p) * (2 - p))
+            - x * mean ** (1 - p) / (1 - p)
+            + mean ** (2 - p) / (2 - p)
+        )
+    # A price of 0 is right for no loss, and infinitely wrong for any.
+    return pl.when(mean > 0).then(2 * half).when(x > 0).then(float("inf")).otherwise(0.0)

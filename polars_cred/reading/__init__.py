@@ -1,0 +1,1 @@
+"""Experience as people keep it: spreadsheets, delimited text and wide tables."""

@@ -1,0 +1,156 @@
+"""Give each column its type. What one column leaves open, the others may settle."""
+
+from collections.abc import Collection
+from typing import Any
+
+import polars as pl
+
+from polars_cred.errors import DataError, warn
+from polars_cred.reading.dates import read_date
+from polars_cred.reading.grid import NATIVE, Grid
+from polars_cred.reading.numbers import MARKS, is_missing, read_numbers
+
+cell, digits = pl.col("cell"), pl.col("digits")
+
+_ORDERS = ("day_first", "month_first")
+# Among labels, "NA" may be North America and "None" a kind of cover. These can only be gaps.
+_NO_LABEL = r"^(?:#.*|[Nn]/[Aa]|NULL|null|NaN|nan|<NA>|\\N)$"
+_QUESTIONS = {
+    MARKS: ('the decimal mark is "." or ","', 'decimal="." or decimal=","'),
+    _ORDERS: ("the day or the month comes first", "day_first=True or day_first=False"),
+}
+
+
+class _Column:
+    """A column's distinct cells, read in each of two `ways` if they are numbers or dates."""
+
+    def __init__(self, cells: pl.Series, lines: pl.Series, *, as_text: bool) -> None:
+        self.cells, self.lines = cells, lines
+        self.ways: tuple[str, str] | None = None
+        self.readings = pl.DataFrame()
+        values = cells.drop_nulls().unique(maintain_order=True).to_frame("cell")
+        self.values = values.filter(~is_missing(cell))["cell"]
+        self.as_text = as_text
+        if not as_text and not self._as_numbers():
+            self._as_dates()
+
+    def _as_numbers(self) -> bool:
+        readings = read_numbers(self.values)
+        odd = readings.filter(pl.coalesce(list(MARKS)).is_null())["cell"]
+        # Leading zeros, or more digits than any amount has, mark an identifier.
+        if readings["cell"].str.contains(r"^(?:0[0-9]+|[0-9]{19,})$").any():
+            return False
+        if odd.is_empty():
+            self.ways, self.readings = MARKS, readings
+        elif self.cells.is_in(odd.implode()).sum() <= 0.2 * self.cells.count():
+            warn(f"{self.at(odd[0])}, which is not a number, so the column is kept as text.")
+        return odd.is_empty()
+
+    def _as_dates(self) -> None:
+        rows = []
+        for text in self.values:
+            if (found := read_date(text)) is None:
+                return
+            rows.append((text, *found))
+        schema: dict[str, Any] = {
+            "cell": pl.String,
+            **dict.fromkeys(_ORDERS, pl.Datetime),
+            "short": pl.Boolean,
+        }
+        self.ways, self.readings = _ORDERS, pl.DataFrame(rows, schema=schema, orient="row")
+
+    def possible(self) -> list[str]:
+        return [way for way in self.ways or () if not self.readings[way].has_nulls()]
+
+    def at(self, text: str) -> str:
+        line = self.lines.filter(self.cells == text)[0]
+        return f"Column {self.cells.name!r} has {text.removeprefix(NATIVE)!r} in line {line:,}"
+
+    def typed(self, given: str | None, elsewhere: set[str]) -> pl.Series:
+        if self.ways is None:
+            return self._text()
+        way = self._way(self.ways, given, elsewhere)
+        values = self._numbers(way) if self.ways == MARKS else self._dates(way)
+        table = pl.DataFrame({"cell": self.readings["cell"], "value": values})
+        joined = self.cells.to_frame("cell").join(
+            table, on="cell", how="left", maintain_order="left"
+        )
+        return joined["value"].alias(self.cells.name)
+
+    def _way(self, ways: tuple[str, str], given: str | None, elsewhere: set[str]) -> str:
+        possible, (question, cure) = self.possible(), _QUESTIONS[ways]
+        if not possible or (given and given not in possible):
+            # The way that reads most cells is the column's own, and the cell it fails on is odd.
+            way = given or min(ways, key=lambda way: self.readings[way].null_count())
+            odd = self.readings.filter(pl.col(way).is_null())["cell"][0]
+            raise DataError(
+                f"{self.at(odd)}, which does not fit {'what you passed' if given else 'the rest'} "
+                f"as to whether {question}. Correct it, or name the column in `text_columns`."
+            )
+        if given or len(possible) == 1:
+            return given or possible[0]
+        open_ = self.readings.filter(pl.col(ways[0]) != pl.col(ways[1]))["cell"]
+        if open_.is_empty():
+            return ways[0]
+        if len(settled := elsewhere.intersection(ways)) != 1:
+            raise DataError(
+                f"{self.at(open_[0])}, and nothing settles whether {question}. Pass {cure}."
+            )
+        return settled.pop()
+
+    def _numbers(self, mark: str) -> pl.Series:
+        readings, unit = self.readings, pl.col("unit").fill_null("")
+        units = (
+            readings.filter(pl.col(mark) != 0)
+            .select(cell, unit)
+            .unique("unit", keep="first", maintain_order=True)
+        )
+        shares = units["unit"].is_in(["%", "‰"]).any()
+        if (units := units if shares else units.filter(unit != "")).height > 1:
+            raise DataError(
+                f"{self.at(units['cell'][1])}, but elsewhere "
+                f"{units['cell'][0].removeprefix(NATIVE)!r}. "
+                "Write it in one unit, or name the column in `text_columns`."
+            )
+        if shares or readings.is_empty() or readings["digits"].str.contains(f"[{mark}eE]").any():
+            return readings[mark]
+        if (readings[mark] != readings[mark].round()).any() or (readings[mark].abs() > 9e18).any():
+            return readings[mark]
+        # From the digits, since a long identifier does not survive a float.
+        whole = digits.str.replace_all("[^0-9]", "").cast(pl.Int64) * pl.col(mark).sign().cast(
+            pl.Int64
+        )
+        return readings.select(whole).to_series()
+
+    def _dates(self, order: str) -> pl.Series:
+        if (short := self.readings.filter("short")).height:
+            warn(f"{self.at(short['cell'][0])}. Two-digit years are read as 1969 to 2068.")
+        moments = self.readings[order]
+        return moments.dt.date() if (moments == moments.dt.truncate("1d")).all() else moments
+
+    def _text(self) -> pl.Series:
+        # ="007" is how exports keep Excel from dropping the zeros.
+        text = self.cells.str.strip_prefix(NATIVE).str.replace(r'^="(.*)"$', "${1}")
+        if self.as_text:
+            return text
+        if self.values.str.to_lowercase().is_in(["true", "false"]).all():
+            return text.str.to_lowercase().replace_strict(
+                {"true": True, "false": False}, default=None
+            )
+        gaps = text.to_frame("cell").select(
+            cell, gap=is_missing(cell), sure=is_missing(cell) & cell.str.contains(_NO_LABEL)
+        )
+        if (kept := gaps.filter("gap", sure=False)).height:
+            warn(
+                f"{self.at(kept['cell'][0])}. It is kept as a label; if it is a gap, make it null."
+            )
+        return gaps.select(pl.when(~pl.col("sure")).then(cell).alias(text.name)).to_series()
+
+
+def type_columns(
+    table: Grid, decimal: str | None, day_first: bool | None, text_columns: Collection[str]
+) -> pl.DataFrame:
+    columns = [_Column(c, table.lines, as_text=c.name in text_columns) for c in table.cells]
+    settled = {ways[0] for column in columns if len(ways := column.possible()) == 1}
+    order = None if day_first is None else _ORDERS[not day_first]
+    return pl.DataFrame([c.typed(decimal if c.ways == MARKS else order, settled) for c in columns])

@@ -1,0 +1,57 @@
+"""Numbers as people write them."""
+
+import polars as pl
+
+from polars_cred.reading.grid import NATIVE
+
+MARKS = (".", ",")
+
+_CODES = "USD|EUR|GBP|CHF|JPY|CAD|AUD|NZD|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|ZAR|INR|CNY|HKD|SGD"
+_CURRENCY = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{_CODES}|S?Fr\.|kr\.?|zł|Kč|Ft)"
+_PARTS = (
+    rf"^(?P<front>(?:[-+(]\s*)?(?:{_CURRENCY}\s*)?(?:[-+(]\s*)?)"
+    r"(?P<digits>[0-9.,](?:[0-9.,'’\s]*[0-9])?(?:e[-+]?[0-9]+|E[-+][0-9]+)?)"
+    rf"(?P<back>\s*\)?\s*(?:{_CURRENCY}|%|‰)?\s*[-)]?)$"
+)
+_MISSING = (
+    r"(?i)^(?:n/?a|n\.a\.?|#n/a|#nv|n/d|null|none|nil|nan|missing|<na>|\\n|\?|\.{1,3}"
+    rf"|#[a-z/0]+[!?]|(?:{_CURRENCY}\s*)?[-–—]+(?:\s*{_CURRENCY})?)$"
+)
+
+
+def is_missing(cells: pl.Expr) -> pl.Expr:
+    return cells.str.contains(_MISSING)
+
+
+def read_numbers(cells: pl.Series) -> pl.DataFrame:
+    """For each cell, its value if the decimal mark is `.`, and if it is `,`: null if it has none.
+
+    Also its `digits`, and its `unit`: a currency or a percent sign.
+    """
+    cell, digits = pl.col("cell"), pl.col("digits")
+    signs = pl.col("front") + pl.col("back")
+    opens, closes, minuses = (signs.str.count_matches(sign, literal=True) for sign in "()-")
+    sign = pl.when(opens == closes, opens + minuses <= 1).then(1 - 2.0 * (opens + minuses))
+    unit = signs.str.replace_all(r"[-+()\s]", "")
+    native = pl.when(cell.str.starts_with(NATIVE)).then(cell.str.slice(1))
+    spelt = cell.str.replace_all("[−–]", "-").str.replace(r"([.,][0-9]+)E([0-9])", "${1}e${2}")
+
+    def value(mark: str) -> pl.Expr:
+        other = "," if mark == "." else "."
+        # Groups of three, or India's groups of two, with one kind of mark between them.
+        grouped = "|".join(
+            rf"[1-9][0-9]{{0,2}}(?:{between}[0-9]{{3}})+"
+            for between in (f"[{other}]", r"\s", "['’]")
+        ) + (r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if mark == "." else "")
+        well_formed = digits.str.contains(rf"^(?:[0-9]*|{grouped})(?:[{mark}][0-9]+)?(?:[eE].*)?$")
+        plain = digits.str.replace_all(rf"[{other}'’\s]", "").str.replace(",", ".", literal=True)
+        # Shifting the exponent, unlike dividing, gives 5.1% exactly as 0.051.
+        shift = unit.replace_strict({"%": "e-2", "‰": "e-3"}, default="")
+        number = pl.when(well_formed).then(plain + shift).cast(pl.Float64, strict=False) * sign
+        return pl.coalesce(native.cast(pl.Float64), number).alias(mark)
+
+    parts = cells.to_frame("cell").lazy().with_columns(parts=spelt.str.extract_groups(_PARTS))
+    table = parts.unnest("parts").select(
+        cell, *map(value, MARKS), digits=pl.coalesce(native, digits), unit=unit
+    )
+    return table.collect()

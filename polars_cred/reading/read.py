@@ -1,0 +1,99 @@
+"""`read_experience`: a spreadsheet or a delimited file as a DataFrame. See docs/reading.md."""
+
+from pathlib import Path
+
+import polars as pl
+
+from polars_cred import arguments
+from polars_cred.arguments import Names
+from polars_cred.errors import DataError
+from polars_cred.files import PathLike
+from polars_cred.reading.columns import type_columns
+from polars_cred.reading.numbers import MARKS
+from polars_cred.reading.table import find_table
+from polars_cred.reading.text import read_text
+from polars_cred.reading.workbook import read_workbook
+
+MOST_BYTES = 100_000_000
+# ZIP (xlsx), and the older Office container (xls, or any workbook with a password).
+_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def read_experience(
+    path: PathLike,
+    *,
+    sheet: str | int | None = None,
+    header_row: int | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    text_columns: Names | None = None,
+    keep_totals: bool = False,
+) -> pl.DataFrame:
+    """Read a CSV, TSV, text or xlsx file as people save them.
+
+    Everything left out is worked out from the file. Where the file leaves it open, the error
+    names the argument that settles it.
+
+    Args:
+        sheet: A name, or a number from 1. Needed if several sheets hold a table.
+        header_row: The line or row of the column names, from 1.
+        separator: One character. " " stands for any run of spaces.
+        encoding: Such as "cp1250".
+        decimal: "." or ",".
+        day_first: Whether 01/02/2024 is the first of February.
+        text_columns: Columns to keep as they are written, such as the codes 1.1 and 1.10.
+        keep_totals: Keep rows that look like totals.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "fleets.csv")
+    ...     _ = file.write_text("fleet;loss\\n007;1.250,50\\n012;(80,00)\\n")
+    ...     read_experience(file).rows()
+    [('007', 1250.5), ('012', -80.0)]
+    """
+    if decimal is not None:
+        arguments.choice("decimal", decimal, MARKS)
+    if separator is not None and (not isinstance(separator, str) or len(separator) != 1):
+        raise ValueError(f"`separator` is one character, not {separator!r}.")
+    if header_row is not None:
+        arguments.count("header_row", header_row)
+    if day_first not in (None, True, False):
+        raise TypeError(f"`day_first` is True, False or None, not {day_first!r}.")
+    as_text = arguments.names("text_columns", text_columns, optional=True)
+
+    content = _content(Path(path).expanduser())
+    if content.startswith(_WORKBOOK_STARTS):
+        grid = read_workbook(content, sheet)
+    elif sheet is None:
+        grid = read_text(content, encoding, separator)
+    else:
+        raise ValueError("`sheet` was given, but the file is not a workbook.")
+    if grid.cells.is_empty():
+        raise DataError("The file is empty.")
+    table = find_table(grid, header_row, keep_totals=keep_totals)
+    arguments.require_columns(as_text, table.cells.columns)
+    return type_columns(table, decimal, day_first, as_text)
+
+
+def _content(path: Path) -> bytes:
+    with path.open("rb") as file:
+        content = b"" if path.stat().st_size > MOST_BYTES else file.read(MOST_BYTES + 1)
+    if max(path.stat().st_size, len(content)) > MOST_BYTES:
+        raise DataError(
+            f"{path.name!r} is larger than the limit of {MOST_BYTES // 10**6} MB. "
+            "Use pl.scan_csv or Parquet for an extract of this size."
+        )
+    if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
+        raise DataError(f"{path.name!r} is a Parquet file. Use pl.scan_parquet.")
+    if content.startswith(b"\x1f\x8b"):
+        raise DataError(f"{path.name!r} is compressed. Unpack it first.")
+    if content.removeprefix(b"\xef\xbb\xbf").lstrip()[:5].lower() in (
+        b"<html",
+        b"<?xml",
+        b"<!doc",
+        b"<tabl",
+    ):
+        raise DataError(f"{path.name!r} is a web page or XML. Open it and save it as xlsx or CSV.")
+    return content

@@ -1,0 +1,92 @@
+"""From a column for each period to a row for each period."""
+
+import re
+from collections.abc import Mapping
+
+import polars as pl
+
+from polars_cred import arguments, frames
+from polars_cred.arguments import Names
+from polars_cred.experience.rows import named
+from polars_cred.frames import Frame
+
+Measures = Names | Mapping[str, str] | None
+_GAP = r"[\s._-]*"
+# A number, or a year with its quarter, half or month.
+_PERIOD = r"(?P<period>[0-9]{4}(?:[-_ ]?[QHM][0-9]{1,2}|[-/][0-9]{2})|[0-9]+)"
+_FORMS = [
+    re.compile(rf"(?P<stem>.*?){_GAP}{_PERIOD}"),
+    re.compile(rf"{_PERIOD}{_GAP}(?P<stem>\D.*)"),
+]
+
+
+def from_wide(frame: Frame, measures: Measures = None, *, period: str = "period") -> Frame:
+    """A table with a column for each period, in long form. Other columns are repeated.
+
+    Args:
+        measures: The columns' names without their period: ["EXP", "OBT"] for EXP2012, OBT2012, ….
+            A mapping renames them, as in {"exposure": "EXP"}. If the columns are bare years, give
+            one name for their values. Left out: every name that occurs with several periods.
+        period: The name of the new column.
+
+    >>> wide = pl.DataFrame({"age": [60], "EXP2012": 90, "EXP2013": 80, "OBT2012": 1, "OBT2013": 2})
+    >>> from_wide(wide, period="year").rows(named=True)[1]
+    {'age': 60, 'year': 2013, 'EXP': 80, 'OBT': 2}
+    """
+    schema = frames.lazy(frame).collect_schema()
+    found = _by_stem(schema.names())
+    stems: dict[str, str] = _stems(measures, found)
+    periods = sorted({each for stem in stems.values() for each in found[stem]}, key=_order)
+    for stem in stems.values():
+        if missing := [each for each in periods if each not in found[stem]]:
+            raise ValueError(
+                f"{stem!r} has no column for the period {missing[0]}. Add it, or name only the "
+                f"measures that belong together; those found are {list(stems.values())}."
+            )
+    used = {name for stem in stems.values() for name in found[stem].values()}
+    kept: list[str] = [name for name in schema if name not in used]
+    if clashes := [name for name in [period, *stems] if [*kept, period, *stems].count(name) > 1]:
+        raise ValueError(f"There is already a column {clashes[0]!r}. Choose another name.")
+    labels = [int(each) for each in periods] if all(map(str.isdigit, periods)) else periods
+
+    def lengthen(rows: pl.LazyFrame) -> pl.LazyFrame:
+        values = {
+            name: pl.concat_list(named(found[stem][each]) for each in periods)
+            for name, stem in stems.items()
+        }
+        lists = rows.select(*map(named, kept), pl.lit(labels).alias(period), **values)
+        return lists.explode(period, *stems, empty_as_null=False)
+
+    return frames.transform(frame, lengthen)
+
+
+def _by_stem(names: list[str]) -> dict[str, dict[str, str]]:
+    """For each stem, its column in each period."""
+    found: dict[str, dict[str, str]] = {}
+    for name in names:
+        if match := next(filter(None, (form.fullmatch(name.strip()) for form in _FORMS)), None):
+            period = str(int(match["period"])) if match["period"].isdigit() else match["period"]
+            if (other := found.setdefault(match["stem"], {}).setdefault(period, name)) != name:
+                raise ValueError(f"{other!r} and {name!r} name the same measure and period.")
+    return found
+
+
+def _stems(measures: Measures, found: dict[str, dict[str, str]]) -> dict[str, str]:
+    """Each new column's stem."""
+    if measures is None:
+        stems = {stem or "value": stem for stem, columns in found.items() if len(columns) > 1}
+    elif isinstance(measures, Mapping):
+        stems = dict(measures)
+    else:
+        stems = {name: name for name in arguments.names("measures", measures)}
+        if len(stems) == 1 and "" in found and not stems.keys() & found.keys():
+            stems = dict.fromkeys(stems, "")
+    if not stems or not found:
+        raise ValueError("No columns are named by period, such as 2019, ratio.1 or EXP2012.")
+    for stem in stems.values():
+        arguments.choice("measures", stem, list(found))
+    return stems
+
+
+def _order(period: str) -> list[int]:
+    return [int(number) for number in re.findall("[0-9]+", period)]

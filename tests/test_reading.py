@@ -1,0 +1,323 @@
+import datetime
+from decimal import Decimal
+
+import polars as pl
+import pytest
+import xlsxwriter
+from hypothesis import given
+from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
+from support import close, counting_source, quietly, shared_file
+
+import polars_cred as cred
+
+CLEAN = pl.DataFrame(
+    {
+        "fleet": ["007", "007", "012", "012", "120"],
+        "town": ["Zürich", "Zürich", "São Paulo", "São Paulo", "Besançon, Doubs"],
+        "start": [datetime.date(2020 + i % 2, 3, 1 + 7 * i) for i in range(5)],
+        "exposure": [1728, 12, 1_020_174, 900, 45],
+        "loss": [1234.5, -80.25, 2_000_000.75, None, 0.0],
+        "share": [0.051, 0.5, 1.0, 0.0, 0.125],
+    }
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "experience.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return cred.read_experience(path, **options)
+
+    return read
+
+
+def spelt(number, mark, group, dress):
+    plain = f"{Decimal(str(abs(number))):,}".translate({44: group, 46: mark})
+    return dress[number < 0].format(plain)
+
+
+FORMS = {
+    "separator": [";", ",", "\t", "|"],
+    "marks": [
+        (".", ""),
+        (",", ""),
+        (".", ","),
+        (",", "."),
+        (",", " "),
+        (",", "\xa0"),
+        (".", "'"),
+        (".", "’"),
+    ],
+    "dress": [
+        ("{}", "-{}"),
+        ("{}", "({})"),
+        ("${}", "-${}"),
+        ("{} €", "({} €)"),
+        ("CHF {}", "CHF {}-"),
+        ("R$ {}", "R$ ({})"),
+    ],
+    "date": [
+        "%Y-%m-%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%Y",
+        "%d-%b-%Y",
+        "%B %d, %Y",
+        "%Y/%m/%d 00:00",
+    ],
+    "missing": ["", "NA", "n/a", "#N/A", "NULL", "-", "."],
+    "encoding": ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"],
+    "newline": ["\n", "\r\n", "\r"],
+    "pad": ["", " "],
+    "above": [[], [["Fleet report"], []], [["Printed:", "2024-01-31"], [""] * 6]],
+    "below": [
+        [],
+        [[], [""] * 6],
+        [["Total", "", "", "1022859", "", ""]],
+        [["Source: our own books"]],
+    ],
+}
+
+
+def written(separator, marks, dress, date, missing, encoding, newline, pad, above, below):
+    def line(cells):
+        return separator.join(
+            f'{pad}"{c}"{pad}' if separator in c else pad + c + pad for c in cells
+        )
+
+    rows = [
+        [
+            fleet,
+            town,
+            start.strftime(date),
+            spelt(exposure, *marks, ("{}",)),
+            missing if loss is None else spelt(loss, *marks, dress),
+            spelt(round(100 * share, 1), *marks, ("{}%",)),
+        ]
+        for fleet, town, start, exposure, loss, share in CLEAN.rows()
+    ]
+    return newline.join(
+        map(line, [*above, CLEAN.columns, *rows[:2], [], *rows[2:], *below])
+    ).encode(encoding)
+
+
+@given(
+    forms=st.lists(
+        st.fixed_dictionaries({k: st.sampled_from(v) for k, v in FORMS.items()}),
+        min_size=6,
+        max_size=6,
+    )
+)
+def test_every_way_of_saving_gives_the_clean_table(forms, tmp_path_factory):
+    path = tmp_path_factory.mktemp("forms") / "experience.txt"
+    for form in forms:
+        path.write_bytes(written(**form))
+        with quietly():
+            assert_frame_equal(cred.read_experience(path), CLEAN, check_exact=True)
+
+
+def workbook(path, **sheets):
+    with xlsxwriter.Workbook(path, {"default_date_format": "dd/mm/yy"}) as book:
+        for name, rows in sheets.items():
+            sheet = book.add_worksheet(name)
+            for index, row in enumerate(rows):
+                sheet.write_row(index, 1, row)
+    return path
+
+
+def test_workbook_with_title_total_and_other_sheets(tmp_path):
+    rows = [
+        [],
+        ["Fleet report"],
+        [],
+        CLEAN.columns,
+        *CLEAN.rows(),
+        ["Total", None, None, 1_022_859],
+    ]
+    path = workbook(tmp_path / "a.xlsx", Notes=[["Confidential"]], Data=rows)
+    with pytest.warns(cred.CredibilityWarning, match="1 row of totals: line 10"):
+        assert_frame_equal(cred.read_experience(path), CLEAN, check_exact=True)
+    path = workbook(tmp_path / "b.xlsx", Old=[["a", "b"], [1, True]], New=rows[:-1])
+    with pytest.raises(cred.DataError, match="'Old', 'New'.*`sheet`"):
+        cred.read_experience(path)
+    assert cred.read_experience(path, sheet="Old").rows() == [(1, True)]
+    assert_frame_equal(cred.read_experience(path, sheet=2, header_row=4), CLEAN)
+
+
+def test_a_workbooks_own_numbers_are_exact_and_its_text_is_not_guessed(tmp_path):
+    numbers = [1.728, 1.234567890123e-11, 1e20]
+    path = workbook(tmp_path / "a.xlsx", S=[["risk", 2019, 2020, 2021], ["a", *numbers]])
+    assert cred.read_experience(path).rows(named=True) == [
+        {"risk": "a", **dict(zip(["2019", "2020", "2021"], numbers, strict=True))}
+    ]
+    path = workbook(tmp_path / "b.xlsx", S=[["risk", "x"], ["a", 2.5], ["b", "1.728"]])
+    with pytest.raises(cred.DataError, match="'x' has '1.728' in line 3.*decimal="):
+        cred.read_experience(path)
+
+
+def test_ambiguity_names_the_column_and_the_argument(read):
+    with pytest.raises(cred.DataError, match="'premium' has '1.728' in line 2.*decimal="):
+        read("risk;premium\na;1.728\nb;12")
+    for options, expected in [({"decimal": "."}, 1.728), ({"decimal": ","}, 1728)]:
+        assert read("risk;premium\na;1.728\nb;12", **options)["premium"][0] == expected
+    for other, expected in [("0.5", 1.728), ("0,5", 1728), ("1.020.174", 1728), ("0.125", 1.728)]:
+        assert read(f"risk;premium;other\na;1.728;{other}")["premium"][0] == expected
+
+    with pytest.raises(cred.DataError, match="'day' has '01/02/2024'.*day_first="):
+        read("risk,day\na,01/02/2024")
+    assert [read("risk,day\na,01/02/2024", day_first=f)["day"][0].month for f in (True, False)] == [
+        2,
+        1,
+    ]
+    assert read("risk,day,end\na,01/02/2024,31/12/2024")["day"][0].month == 2
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("risk;x\na;1.5\nb;2,5\nc;3.5", "'2,5' in line 3.*decimal mark"),
+        ("risk,x\na,5%\nb,7", "one unit"),
+        ("risk,x\na,$5\nb,€7", "one unit"),
+        ("risk,day\na,13/01/2024\nb,01/13/2024", "day or the month"),
+        ("risk,day\na,2023-02-30", "'2023-02-30' in line 2"),
+        ("risk,x,w\na,1,2\nb,1,5,2\nc,3,4", "line 3.*has 4"),
+        ("risk,x,w\na,1,2\nb,1", "line 3.*has 2"),
+        ('risk,x\n"a,1\nb,2', "Line 2 has an unmatched quote"),
+        ("risk,x,x\na,1,2", "'x' 2 times"),
+        ("a,2019,100,5\nb,2019,70,9", "No header"),
+        ("risk,x", "no rows"),
+        ("risk,year,x\na,2019,5\nb,2019,6\nTotal motor,,99", "unclear whether line 4"),
+        (" \n\n", "empty"),
+        (b"PK\x03\x04 cut short", "not a workbook"),
+        (b"PAR1 PAR1", "scan_parquet"),
+        (b"\x89PNG\0\0\0abcdefghijklmnopqrstuvwxyz", "not a text file"),
+        ("risk,x\nZürich,1\n".encode() + "Zürich,2".encode("cp1252"), "mixes UTF-8"),
+        ("a," * 2001 + "\n" + "1," * 2001, "2,000 columns"),
+    ],
+)
+def test_what_is_refused(read, content, message):
+    with pytest.raises(cred.DataError, match=message):
+        read(content)
+
+
+def test_a_huge_file_or_sheet_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(100_000_001)
+    with pytest.raises(cred.DataError, match="limit of 100 MB"):
+        cred.read_experience(tmp_path / "huge.csv")
+    with xlsxwriter.Workbook(tmp_path / "stray.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write("A1", "risk")
+        sheet.write("XFD1048576", 1)
+    with pytest.raises(cred.DataError, match="1,048,576 rows of 16,384 columns"):
+        cred.read_experience(tmp_path / "stray.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "towns"),
+    [
+        ("cp1252", ["Malmö", "Genève", "A Coruña"]),
+        ("cp1250", ["Łódź", "Wrocław", "Gdańsk"]),
+        ("cp1251", ["Москва", "Казань"]),
+        ("cp1253", ["Αθήνα", "Πάτρα"]),
+    ],
+)
+def test_code_pages_are_found_or_questioned(read, recwarn, encoding, towns):
+    content = ("town;x\n" + "".join(f"{town};1\n" for town in towns)).encode(encoding)
+    found = read(content)["town"].to_list()
+    assert found == towns or (encoding == "cp1253" and "pass `encoding`" in str(recwarn[0].message))
+    assert read(content, encoding=encoding)["town"].to_list() == towns
+
+
+BODY = "risk,year,x,w\na,2019,1,10\na,2020,2,20\n{}b,2019,3,30\nb,2020,5,45\n{}"
+
+
+@pytest.mark.parametrize(
+    ("middle", "end"),
+    [
+        ("", "TOTAL:,,11,105"),
+        ("", "Grand Total,,99,99"),
+        ("", "Total motor,,11,105"),
+        ("", "Yhteensä,,11,105"),
+        ("a,Total,3,30\n", "b,Total,8,75"),
+        ("a Total,,3,30\n", "b Total,,8,75\nAll fleets,,11,105"),
+        ("risk,year,x,w\n", ""),
+    ],
+)
+def test_totals_and_repeated_headers_are_left_out(read, middle, end):
+    with pytest.warns(cred.CredibilityWarning, match="Left out"):
+        assert_frame_equal(read(BODY.format(middle, end)), read(BODY.format("", "")))
+
+
+def test_a_risk_that_only_sounds_like_a_total_stays(read):
+    assert read(BODY.format("Total Haulage,2019,7,7\n", "")).height == 5
+    assert read(BODY.format("", "Total,2019,7,7"), keep_totals=True)["risk"][-1] == "Total"
+
+
+def test_identifiers_and_labels_stay_as_written(read):
+    text = 'code,region,policy,class,zip\n1E5,R11,9007199254740993,1.10,="01"\n2A,R24,1,1.1,="02"'
+    assert read(text, text_columns="class").row(0) == ("1E5", "R11", 9007199254740993, "1.10", "01")
+    with pytest.warns(cred.CredibilityWarning, match="'NA' in line 2.*kept as a label"):
+        assert read("area,x\nNA,1\nEU,2\n#N/A,3")["area"].to_list() == ["NA", "EU", None]
+    with pytest.warns(cred.CredibilityWarning, match="'1O0' in line 7, which is not a number"):
+        assert read("risk,x\n" + "a,5\n" * 5 + "b,1O0")["x"].dtype == pl.String
+
+
+def test_aligned_text_and_excels_separator_line(read):
+    expected = [("a b", 1.5), ("c", 20.0)]
+    assert read('  risk     x  \n "a b"   1.5\n     c    20\n').rows() == expected
+    assert read("sep=;\r\nrisk;x\r\na b;1,5\r\nc;20\r\n").rows() == expected
+
+
+def test_brazilian_motor():
+    assert cred.read_experience(shared_file("data/brazil_motor.txt"))["PremioMedio"].sum() == 59_434
+
+
+def test_pension_deaths_from_file_to_fit():
+    long = cred.read_experience(shared_file("data/pension_deaths_wide.csv")).cred.from_wide()
+    table = cred.BuhlmannStraub("idade", loss="OBT", weight="EXP", period="period").fit(long).table
+    assert table["weight"].sum() == 417_964
+    assert (table["weight"] * table["estimate"]).sum() == close(3_658)
+
+
+def test_from_wide_undoes_a_pivot_and_reads_once():
+    long = cred.datasets.hachemeister()
+    wide = long.pivot("quarter", index="state", separator=".")
+    source, reads = counting_source(wide.select(sorted(wide.columns)))
+    query = source.cred.from_wide(period="quarter")
+    assert reads == []
+    assert_frame_equal(query.collect(), long)
+    assert len(reads) == 1
+
+
+@pytest.mark.parametrize(
+    ("columns", "measures", "name", "periods"),
+    [
+        (["2019", "2020"], None, "value", [2019, 2020]),
+        (["2019", "2020"], "loss", "loss", [2019, 2020]),
+        (["2019 loss", "2020 loss"], None, "loss", [2019, 2020]),
+        (["OBT2019", "OBT2020"], {"deaths": "OBT"}, "deaths", [2019, 2020]),
+        (["x_2019Q4", "x_2020Q1"], "x", "x", ["2019Q4", "2020Q1"]),
+    ],
+)
+def test_from_wide_names(columns, measures, name, periods):
+    wide = pl.DataFrame({"zone1": ["a"], columns[0]: [1], columns[1]: [2.5]})
+    expected = {"zone1": ["a", "a"], "period": periods, name: [1, 2.5]}
+    assert wide.cred.from_wide(measures).to_dict(as_series=False) == expected
+
+
+@pytest.mark.parametrize(
+    ("columns", "measures", "message"),
+    [
+        (["x1", "x2", "w1", "w3"], None, "'x' has no column for the period 3"),
+        (["EXP1", "EXP2"], "EXPO", "Did you mean 'EXP'"),
+        (["x1", "x2", "period"], None, "already a column 'period'"),
+        (["x1", "x01"], None, "same measure and period"),
+        (["x", "w"], None, "No columns are named by period"),
+    ],
+)
+def test_what_from_wide_refuses(columns, measures, message):
+    with pytest.raises(ValueError, match=message):
+        pl.DataFrame(dict.fromkeys(columns, 1)).cred.from_wide(measures)

@@ -1,0 +1,248 @@
+"""The lazy plan, the fold, merged months and Dask are four ways to one answer."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import polars as pl
+import pytest
+from cases import CASES
+from distributed import Client, LocalCluster
+from support import assert_close, counting_source, portfolio, quietly
+
+import polars_cred as cred
+
+COUNTS = {"loss": "claims", "weight": "exposure"}
+MODEL = cred.BuhlmannStraub("risk", **COUNTS)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            host="127.0.0.1",
+            processes=True,
+            dashboard_address=None,
+            scheduler_kwargs=options,
+            n_workers=2,
+        ) as cluster,
+        Client(cluster) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture(autouse=True)
+def small_batches(monkeypatch):
+    monkeypatch.setattr("polars_cred.experience.fold.BATCH_ROWS", 50)
+
+
+def drivers(model, data, folder, client):
+    months = [data[:1], data[1:130], data[:0], data[130:]]
+    for index, month in enumerate(months):
+        month.write_parquet(folder / f"{index}.parquet", row_group_size=60)
+
+    def merged():
+        first, *rest = map(model.reduce, months)
+        first.save(folder / "_first")
+        return model.fit(cred.load_experience(folder / "_first").merge(*rest)).table
+
+    return [
+        model.estimate(data.lazy()).collect,
+        lambda: model.fit(counting_source(data)[0]).table,
+        merged,
+        lambda: cred.fit_distributed(model, folder, client, rows_per_task=130).table,
+    ]
+
+
+@pytest.mark.parametrize("period", [None, "year"])
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_all_drivers_agree_on_numbers_and_errors(case, period, tmp_path, client):
+    data = portfolio(0).with_columns(pl.col("claims").cast(pl.Float64))
+    model = case.model(period=period, by="line")
+    with quietly():
+        expected, *others = (driver() for driver in drivers(model, data, tmp_path, client))
+    for table in others:
+        assert_close(table, expected, case.tolerance)
+
+    messages = set()
+    bad = data.with_columns(data["claims"].scatter([3, 200, 399], float("inf")))
+    for driver in drivers(model, bad, tmp_path, client):
+        with pytest.raises(cred.DataError, match="3 rows") as raised:
+            driver()
+        messages.add(str(raised.value))
+    assert len(messages) == 1
+
+
+def test_merging_keeps_its_digits_at_a_large_mean():
+    data = portfolio(0).with_columns(x=pl.col("claims") / pl.col("exposure"))
+    shifted = cred.BuhlmannStraub("risk", ratio=pl.col("x") + 1e6, weight="exposure")
+    z = shifted.fit(counting_source(data)[0]).table.select("z")
+    assert_close(z, MODEL.estimate(data).select("z"), 1e-8)
+
+
+def test_a_claim_may_arrive_a_month_before_its_exposure():
+    data, model = portfolio(0), cred.BuhlmannStraub("risk", **COUNTS, period="year")
+    claims, exposure = (
+        model.reduce(data.with_columns(pl.col(c) * 0)) for c in ("exposure", "claims")
+    )
+    with pytest.raises(cred.DataError, match="without weight"):
+        model.fit(claims)
+    assert_close(model.fit(claims.merge(exposure)).table, model.estimate(data))
+    # Sums by period serve any model of the same columns.
+    trimmed = cred.Trimmed("risk", **COUNTS, period="year", cap=5)
+    assert_close(trimmed.fit(claims.merge(exposure)).table, trimmed.estimate(data))
+
+
+def test_the_fold_runs_the_upstream_query_as_a_whole():
+    source, reads = counting_source(portfolio(0))
+    share = pl.col("exposure") / pl.col("exposure").sum()
+    model = cred.BuhlmannStraub("risk", loss="claims", weight=share)
+    assert_close(model.fit(source).table, model.estimate(portfolio(0)))
+    assert len(reads) == 1
+    with pytest.raises(cred.DataError, match="no rows"):
+        model.fit(source.filter(line=9))
+    with pytest.raises(cred.DataError, match="holds text"):
+        MODEL.fit(source.cast({"claims": pl.String}))
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (MODEL, cred.BuhlmannStraub("region", **COUNTS)),
+        (MODEL, cred.BuhlmannStraub("risk", ratio="claims", weight="exposure")),
+        (MODEL, cred.BuhlmannStraub("risk", loss="claims", weight="base")),
+        (MODEL, cred.BuhlmannStraub("risk", **COUNTS, period="year")),
+        (MODEL, cred.BuhlmannStraub("risk", **COUNTS, by="line")),
+        (MODEL, cred.BuhlmannStraub("risk", **COUNTS, within_variance="poisson")),
+        (MODEL, cred.Trimmed("risk", **COUNTS)),
+        [cred.Multiplicative("risk", **COUNTS, base_rate="base", power=p) for p in (1, 2)],
+        [
+            cred.Bayes("risk", **COUNTS, prior=cred.ParetoGamma(minimum=x, shape=1, rate=1))
+            for x in (1, 2)
+        ],
+        [
+            cred.Buhlmann("risk", loss=pl.col("claims").is_in([*range(50), n, *range(50)]))
+            for n in (60, 70)
+        ],
+    ],
+)
+def test_incompatible_experience_is_refused(one, other):
+    data = portfolio(0)
+    with pytest.raises(ValueError, match="incompatible"):
+        one.reduce(data).merge(other.reduce(data))
+    with pytest.raises(ValueError, match="incompatible"):
+        other.fit(one.reduce(data))
+
+
+def test_months_may_differ_in_key_dtype_but_not_in_kind(tmp_path):
+    data = portfolio(0)
+    narrow = MODEL.reduce(data[:200].cast({"risk": pl.UInt8}))
+    assert_close(MODEL.fit(narrow.merge(MODEL.reduce(data[200:]))).table, MODEL.estimate(data))
+    with pytest.raises(ValueError, match="String and UInt8"):
+        narrow.merge(MODEL.reduce(data.cast({"risk": pl.String})))
+    narrow.save(tmp_path / "experience")
+    with pytest.raises(ValueError, match="not a saved fit"):
+        cred.load(tmp_path / "experience")
+
+
+def test_hive_folders_prepare_and_repeated_files(tmp_path, client):
+    # One partition alone would read as a number.
+    data = portfolio(0).with_columns(pl.col("line").replace_strict({0: "1", 1: "motor & fire"}))
+    data.write_parquet(tmp_path, partition_by=["line", "year"])
+    (tmp_path / "_SUCCESS").touch()
+    model = cred.BuhlmannStraub("risk", **COUNTS, by="line", period="year")
+    recent = lambda rows: rows.filter(pl.col("year") > 2016)  # noqa: E731
+    for paths in (tmp_path, f"{tmp_path}/**/*.parquet"):
+        assert_close(
+            cred.fit_distributed(model, paths, client, recent).table, model.estimate(recent(data))
+        )
+    twice = cred.fit_distributed(MODEL, [tmp_path, tmp_path], client)
+    assert_close(twice.table, MODEL.estimate(pl.concat([data, data])))
+
+
+def test_a_bad_file_fails_the_fit_by_name(tmp_path, client):
+    good, bad = tmp_path / "good.parquet", tmp_path / "bad.parquet"
+    portfolio(0).write_parquet(good)
+    for missing in (bad, tmp_path / "bad*"):
+        with pytest.raises(FileNotFoundError, match="bad"):
+            cred.fit_distributed(MODEL, [good, missing], client)
+    whole = good.read_bytes()
+    for content in (b"", whole[:-20], whole[:4] + bytes(1500) + whole[1504:]):
+        bad.write_bytes(content)
+        with pytest.raises(cred.DataError, match="bad.parquet"):
+            cred.fit_distributed(MODEL, tmp_path, client)
+    portfolio(0).drop("claims").write_parquet(bad)
+    with pytest.raises(cred.DataError, match="bad.parquet.*no column 'claims'"):
+        cred.fit_distributed(MODEL, tmp_path, client)
+
+
+@pytest.mark.skipif(pl.__version__.startswith("1."), reason="Polars 1 cannot tell")
+def test_an_expression_over_all_rows_is_refused(tmp_path, client):
+    portfolio(0).write_parquet(tmp_path / "claims.parquet")
+    capped = pl.col("claims").clip(upper_bound=pl.col("claims").quantile(0.99))
+    with pytest.raises(TypeError, match="looks at other rows"):
+        cred.fit_distributed(cred.Buhlmann("risk", loss=capped), tmp_path, client)
+
+
+def test_a_killed_worker_changes_nothing(tmp_path, client):
+    data, calls = portfolio(0), tmp_path / "calls"
+    data.write_parquet(tmp_path / "claims.parquet", row_group_size=20)
+    calls.mkdir()
+
+    def die_in_mid_fit(rows):
+        (calls / f"{os.getpid()}-{time.monotonic_ns()}").touch()
+        if len(list(calls.iterdir())) >= 10:
+            try:
+                (tmp_path / "killed").touch(exist_ok=False)
+            except FileExistsError:
+                return rows
+            os._exit(1)
+        return rows
+
+    fit = cred.fit_distributed(
+        MODEL, tmp_path / "claims.parquet", client, die_in_mid_fit, rows_per_task=20
+    )
+    assert (tmp_path / "killed").exists()
+    assert_close(fit.table, MODEL.estimate(data))
+
+
+def test_progress_counts_rows_then_sweeps_only_when_asked(capsys):
+    model = cred.Additive(["risk", "region"], **COUNTS)
+    with quietly():
+        model.fit(portfolio(0).lazy())
+        assert capsys.readouterr().err == ""
+        portfolio(0).lazy().cred.fit(model, progress=True)
+    shown = capsys.readouterr().err
+    assert 0 <= shown.index("rows") < shown.index("sweeps")
+
+
+ENDLESS = """
+import polars as pl, polars_cred as cred
+from polars.io.plugins import register_io_source
+rows = pl.select(risk=pl.int_range(100_000) % 100, x=1.0)
+def endless(*_):
+    print("reading", flush=True)
+    for _ in range(10**6):
+        yield rows
+source = register_io_source(endless, schema=rows.schema)
+try:
+    cred.Buhlmann("risk", ratio="x").fit({source})
+except KeyboardInterrupt:
+    print("stopped", flush=True)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.parametrize("source", ["source", "source.group_by('risk').sum()"])
+def test_ctrl_c_stops_a_fit(source):
+    command = [sys.executable, "-c", ENDLESS.format(source=source)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout.readline() == "reading\n"
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=20)[0] == "stopped\n"
+        finally:
+            process.kill()
