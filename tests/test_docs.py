@@ -4,6 +4,7 @@ A page's `python` blocks run in order, in one namespace. A `text` block straight
 it must print.
 """
 
+import inspect
 import re
 import subprocess
 import sys
@@ -11,6 +12,8 @@ import sys
 import polars as pl
 import pytest
 from support import ROOT, portfolio
+
+import polars_cred as cred
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
@@ -24,13 +27,25 @@ def run_example(name, *arguments, cwd):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page_runs_and_its_links_hold(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {}
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     with pl.Config(tbl_width_chars=120):
         for code, printed in BLOCK.findall(text):
             exec(compile(code, str(page), "exec"), namespace)
             assert capsys.readouterr().out.strip() == printed.strip()
     for target in re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", text):
         assert (page.parent / target).exists(), target
+
+
+def test_the_api_page_has_every_name_and_argument():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    common = inspect.signature(cred.Model).parameters
+    for name in cred.__all__:
+        assert f"`{name}" in page
+        member = getattr(cred, name)
+        if inspect.isclass(member) and issubclass(member, cred.Model) and member is not cred.Model:
+            (row,) = (line for line in page.splitlines() if line.startswith(f"| `{name}` |"))
+            own = set(inspect.signature(member).parameters) - set(common)
+            assert own == set(re.findall(r"`(\w+)`", row)[2:]) - set(common)
 
 
 def test_pricing_example_on_its_own_and_on_a_users_file(tmp_path):

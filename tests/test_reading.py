@@ -251,6 +251,16 @@ def test_totals_and_repeated_headers_are_left_out(read, middle, end):
         assert_frame_equal(read(BODY.format(middle, end)), read(BODY.format("", "")))
 
 
+def test_units_rules_and_full_width_digits(read):
+    dressed = (
+        BODY.format("---,---,---,---\n", "")
+        .replace("w\n", "w\n,,EUR,years\n")
+        .replace("45", "４５")
+    )
+    with pytest.warns(cred.CredibilityWarning, match="1 row of units: line 2"):
+        assert_frame_equal(read(dressed), read(BODY.format("", "")))
+
+
 def test_a_risk_that_only_sounds_like_a_total_stays(read):
     assert read(BODY.format("Total Haulage,2019,7,7\n", "")).height == 5
     assert read(BODY.format("", "Total,2019,7,7"), keep_totals=True)["risk"][-1] == "Total"

@@ -25,7 +25,7 @@ def chart(record: Record, kind: str | None, most: int | None) -> Any:
     if record.model == "Hachemeister":
         kinds["trend"] = _trend, 8
     if any("effect" in level.columns for level in record.levels.values()):
-        kinds["relativities"] = _relativities, 15
+        kinds["relativities"] = _relativities, 25
     kinds["estimates"] = _estimates, 30
     if "z" in record.table.columns:
         kinds["credibility"] = _credibility, 2_000

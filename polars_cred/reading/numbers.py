@@ -34,7 +34,9 @@ def read_numbers(cells: pl.Series) -> pl.DataFrame:
     sign = pl.when(opens == closes, opens + minuses <= 1).then(1 - 2.0 * (opens + minuses))
     unit = signs.str.replace_all(r"[-+()\s]", "")
     native = pl.when(cell.str.starts_with(NATIVE)).then(cell.str.slice(1))
-    spelt = cell.str.replace_all("[−–]", "-").str.replace(r"([.,][0-9]+)E([0-9])", "${1}e${2}")
+    # NFKC turns full-width digits into plain ones. It would also turn the unit m² into m2.
+    spelt = pl.when(cell.str.contains("[０-９]")).then(cell.str.normalize("NFKC")).otherwise(cell)
+    spelt = spelt.str.replace_all("[−–]", "-").str.replace(r"([.,][0-9]+)E([0-9])", "${1}e${2}")
 
     def value(mark: str) -> pl.Expr:
         other = "," if mark == "." else "."

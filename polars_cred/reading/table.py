@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_cred.errors import DataError, counted, warn
 from polars_cred.reading.grid import NATIVE, Grid
-from polars_cred.reading.numbers import MARKS, read_numbers
+from polars_cred.reading.numbers import MARKS, is_missing, read_numbers
 
 _MOST_TITLE_ROWS = 50
 _TOTAL = r"(?:(?:sub|sous)[- ]?)?tota(?:le?s?|al|ux|lt)|summe|gesamt(?:summe|ergebnis)?|insgesamt"
@@ -21,6 +21,10 @@ def find_table(grid: Grid, header_row: int | None, *, keep_totals: bool) -> Grid
     header, width = grid.cells.row(index), grid.widths[index]
     body = grid.filter(grid.lines > grid.lines[index])
 
+    # A rule of dashes, or a row of nothing but gaps, is an empty row.
+    gaps = pl.all_horizontal(is_missing(pl.all()).fill_null(True))
+    body = body.filter(body.cells.select(~gaps).to_series())
+    body = _leave_out(body, _units(body), "of units")
     repeats = body.cells.select(
         pl.all_horizontal(pl.nth(i).eq_missing(cell) for i, cell in enumerate(header))
     )
@@ -60,7 +64,7 @@ def _row_at(grid: Grid, line: int) -> int:
 
 
 def _header(grid: Grid) -> int:
-    """The last of the wide rows above the first that holds data. Titles are narrower."""
+    """The first of the fullest rows, or if that holds data, the nearest wide row above it."""
     filled = grid.filled().head(_MOST_TITLE_ROWS).to_list()
     fullest = filled.index(max(filled))
     first = next(index for index, count in enumerate(filled) if count > max(filled) / 2)
@@ -75,11 +79,27 @@ def _header(grid: Grid) -> int:
 
 def _holds_data(row: tuple[str | None, ...]) -> bool:
     """A header's only numbers are the periods of a wide table: years, or 1, 2, 3."""
-    numbers = read_numbers(pl.Series(row, dtype=pl.String)).select(pl.coalesce(list(MARKS)))
-    values = numbers.to_series().drop_nulls().to_list()
+    values = _numbers(row).drop_nulls().to_list()
     steps = {after - before for before, after in pairwise(values)}
     years = all(value in range(1900, 2200) for value in values) and len(values) > 1
     return bool(values) and not (years and 0 not in steps) and steps != {1}
+
+
+def _units(body: Grid) -> pl.Series:
+    """A first row without any number, over columns of numbers."""
+    first = pl.int_range(body.cells.height, eager=True) == 0
+    if body.cells.height < 3:
+        return first & False
+    words, *numbers = (_numbers(body.cells.row(index)).is_not_null() for index in range(3))
+    above = body.cells.head(1).select(~is_missing(pl.all())).row(0)
+    over_numbers = pl.Series(above, dtype=pl.Boolean) & numbers[0] & numbers[1]
+    return first & (not words.any() and bool(over_numbers.any()))
+
+
+def _numbers(row: tuple[str | None, ...]) -> pl.Series:
+    return (
+        read_numbers(pl.Series(row, dtype=pl.String)).select(pl.coalesce(list(MARKS))).to_series()
+    )
 
 
 def _name_columns(cells: pl.DataFrame, header: tuple[str | None, ...]) -> pl.DataFrame:
