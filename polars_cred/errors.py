@@ -22,7 +22,9 @@ class MissingColumnError(DataError, pl.exceptions.ColumnNotFoundError):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, CredibilityWarning, stacklevel=2)
+    # Polars calls us from its own threads, so there is no line of the user's to point to. Without
+    # a registry the warning also shows every time, not just for the first fit that drops rows.
+    warnings.warn_explicit(message, CredibilityWarning, "polars_cred", 0, "polars_cred")
 
 
 def counted(count: float, noun: str) -> str:

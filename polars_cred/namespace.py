@@ -7,7 +7,7 @@ from typing import Any, Concatenate, ParamSpec
 import polars as pl
 
 from polars_cred import expressions, scale
-from polars_cred.backtesting import backtest
+from polars_cred.backtesting.backtest import backtest
 from polars_cred.expressions import Operand
 from polars_cred.fit.fit import Fit
 from polars_cred.models.base import Model, require_model

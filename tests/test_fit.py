@@ -94,6 +94,27 @@ def test_format_1_still_opens():
     assert "60 rows" in str(fit)
 
 
+@pytest.mark.parametrize(
+    ("name", "row", "expected"),
+    [
+        ("hierarchical", {"cohort": 1, "state": 9}, 1946.859181),
+        ("hachemeister", {"state": 4, "quarter": datetime.date(1970, 1, 14)}, 1596.987076),
+        ("multiplicative", {"line": "motor", "fleet": "taxi", "tariff": 19.0}, 28),
+        ("limited_fluctuation", {"state": 9, "quarter": 5}, 5),
+    ],
+)
+def test_every_kind_of_format_1_predictor_still_works(name, row, expected):
+    fit = cred.load(FIXTURES / "format-1" / f"{name}.cred")
+    assert fit.predict(pl.DataFrame([row]))["estimate"].item() == close(expected)
+    assert fit.plot().to_dict()["title"]
+
+
+def test_format_1_experience_still_merges():
+    early = cred.load_experience(FIXTURES / "format-1" / "experience.cred")
+    fit = MODEL.fit(early.merge(MODEL.reduce(DATA.filter(pl.col("quarter") > 8))))
+    assert fit.table["estimate"][3] == close(STATE_4)
+
+
 def test_truncated_damaged_and_foreign_files(tmp_path):
     path = tmp_path / "fit"
     FIT.save(path)

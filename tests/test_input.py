@@ -3,6 +3,7 @@
 import datetime
 import subprocess
 import sys
+import warnings
 
 import polars as pl
 import pytest
@@ -88,6 +89,14 @@ def test_one_warning_totals_everything_dropped():
     with pytest.warns(cred.CredibilityWarning, match="3 rows, with weight 3.5 and loss 1,507"):
         fit = cred.BuhlmannStraub("risk", loss="x", weight="w", on_invalid="drop").fit(data)
     assert "left out as invalid: 3 rows, with weight 3.5 and loss 1,507" in str(fit)
+
+
+def test_the_warning_repeats_for_every_fit():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        for _ in range(2):
+            price(frame(("a", 3, 1, 0)), on_invalid="drop")
+    assert [each.category for each in caught] == [cred.CredibilityWarning] * 2
 
 
 def test_dropping_everything_is_an_error():

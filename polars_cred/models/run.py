@@ -47,3 +47,10 @@ class Run:
         raise ConvergenceError(
             f"{what} did not converge in {counted(most, 'iteration')}. {cure}".strip()
         )
+
+
+def each_portfolio(
+    by: list[str], function: Callable[[pl.DataFrame], pl.DataFrame], cells: pl.DataFrame
+) -> pl.DataFrame:
+    """For an iteration that cannot run on all portfolios at once."""
+    return pl.concat(map(function, cells.partition_by(by) if by else [cells]))

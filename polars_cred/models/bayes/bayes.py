@@ -1,6 +1,7 @@
 """Bayesian credibility with a conjugate prior. See docs/models/bayes.md."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from polars_cred.models import doubts
 from polars_cred.models.base import Parameter, RiskModel
 from polars_cred.models.bayes.laws import Law, Vector
 from polars_cred.models.bayes.priors import NormalNormal, Prior, Update
-from polars_cred.models.run import Run
+from polars_cred.models.run import Run, each_portfolio
 from polars_cred.models.variance import observed, weight
 
 _POINTS = ["mean", "median", "mode"]
@@ -65,11 +66,12 @@ class Bayes(RiskModel):
         portfolio, estimates = Groups(layout.by), None in given.values()
         risks = cells.with_columns(
             *(pl.lit(value, pl.Float64).alias(name) for name, value in given.items()),
-            risks=portfolio.sum(weight > 0),
             flat=portfolio.mean(observed, weight),
         )
         if estimates:
-            risks = run.step(risks, self._estimate_priors, list(given))
+            risks = run.step(
+                risks, partial(each_portfolio, layout.by, self._with_prior), list(given)
+            )
         adds = ["estimate", "collective", "k", *self._columns()]
         risks = run.step(risks, self._posteriors, adds).with_columns(
             pl.col("estimate", "complement", "collective").fill_null(pl.col("flat")),
@@ -87,18 +89,13 @@ class Bayes(RiskModel):
         )
         return doubts.report(risks, layout, too_little, alike)
 
-    def _estimate_priors(self, risks: pl.DataFrame) -> pl.DataFrame:
-        def with_prior(portfolio: pl.DataFrame) -> pl.DataFrame:
-            enough = portfolio["risks"][0] > 1
-            values = self.prior._estimate(_arrays(portfolio.filter(weight > 0))) if enough else None
-            if values is None:
-                return portfolio
-            return portfolio.with_columns(
-                **dict(zip(self.prior._values(), map(float, values), strict=True))
-            )
-
-        by = self._layout().by
-        return pl.concat(map(with_prior, risks.partition_by(by) if by else [risks]))
+    def _with_prior(self, risks: pl.DataFrame) -> pl.DataFrame:
+        seen = risks.filter(weight > 0)
+        values = self.prior._estimate(_arrays(seen)) if seen.height > 1 else None
+        if values is None:
+            return risks
+        names = self.prior._values()
+        return risks.with_columns(**dict(zip(names, map(float, values), strict=True)))
 
     def _posteriors(self, risks: pl.DataFrame) -> pl.DataFrame:
         values = _arrays(risks)

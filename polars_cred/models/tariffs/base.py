@@ -6,7 +6,6 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial, reduce
 from typing import ClassVar
 
-import numpy as np
 import polars as pl
 
 from polars_cred import arguments
@@ -16,9 +15,9 @@ from polars_cred.expressions import Groups
 from polars_cred.fit.record import Predictor, Term
 from polars_cred.models import doubts
 from polars_cred.models.base import Dates, Levels, Model, Parameter
-from polars_cred.models.run import Run
-from polars_cred.models.tariffs import design
-from polars_cred.models.tariffs.cells import Cells, Factor, Mask, TooFewObservations
+from polars_cred.models.run import Run, each_portfolio
+from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.portfolio import added_columns, solve_portfolio
 from polars_cred.models.tariffs.solver import FIXED, Solution, Variances
 from polars_cred.models.variance import weight
 
@@ -95,14 +94,16 @@ class Tariff(Model):
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
         layout, indices = self._layout(), range(len(self._factors))
-        adds = ["collective", "within", "iterations", "aliased", "too_few"]
-        adds += [f"{name}_{index}" for index in indices for name in ("effect", "z", "raw")]
-
-        def solve_each(cells: pl.DataFrame) -> pl.DataFrame:
-            portfolios = cells.partition_by(layout.by) if layout.by else [cells]
-            return pl.concat(self._solve_portfolio(portfolio, run) for portfolio in portfolios)
-
-        solved = run.step(self._prepare(cells), solve_each, adds)
+        solve = partial(
+            solve_portfolio,
+            keys=self._factor_keys(),
+            given=self._variances(),
+            collective=self._given_collective(),
+            multiplies=self._multiplies,
+            solve=partial(self._solution, run=run),
+        )
+        each = partial(each_portfolio, layout.by, solve)
+        solved = run.step(self._prepare(cells), each, added_columns(len(indices)))
         combine = pl.Expr.mul if self._multiplies else pl.Expr.add
         rate = reduce(combine, (pl.col(f"effect_{i}") for i in indices), pl.col("collective"))
         solved = solved.with_columns(
@@ -111,58 +112,6 @@ class Tariff(Model):
             observed_cells=Groups(layout.by).sum(weight > 0),
         )
         return doubts.report(solved, layout, *self._doubts())
-
-    def _solve_portfolio(self, frame: pl.DataFrame, run: Run) -> pl.DataFrame:
-        given, neutral = self._variances(), float(self._multiplies)
-        factors = [Factor.of(frame.select(keys)) for keys in self._factor_keys()]
-        w, x, squares, n = (
-            frame[name].fill_null(0).to_numpy() for name in ("w", "x", "squares", "n")
-        )
-        effects = [np.full(factor.size, neutral) for factor in factors]
-        z = [np.zeros(factor.size) for factor in factors]
-
-        # A fixed level without losses has the effect 0, and its cells say nothing of the rest.
-        active: Mask = w > 0
-        for index, factor in enumerate(factors):
-            if self._multiplies and given.between[index] == FIXED:
-                weights, losses = factor.sums(w, w * x)
-                empty = (weights > 0) & (losses == 0)
-                effects[index][empty], z[index][empty] = 0, 1
-                active &= ~empty[factor.codes]
-
-        expected = (frame["weight"] * frame["base"]).sum()
-        flat = float(frame["loss"].sum()) / float(expected or 1)
-        collective = self._given_collective()
-        if collective is None and expected:
-            collective = flat
-        found = {"collective": collective, "within": given.within, "iterations": 0.0}
-        raw, aliased, too_few = list(given.between), 0, False
-        if active.any() and (collective or not self._multiplies):
-            narrowed = [factor.among(active) for factor in factors]
-            live = [factor for factor, _ in narrowed]
-            cells = Cells(live, w[active], x[active], squares[active], n[active].sum())
-            fixed = [f for f, variance in zip(live, raw, strict=True) if variance == FIXED]
-            aliased = design.aliased_levels(fixed)
-            try:
-                _require_freedom(cells, given)
-                solution = self._solution(cells, flat, aliased, run)
-            except TooFewObservations:
-                too_few = True
-                effects, z = [np.full_like(e, neutral) for e in effects], [0 * each for each in z]
-            else:
-                found = {name: getattr(solution, name) for name in found}
-                raw = solution.between_raw
-                for index, (_, occurs) in enumerate(narrowed):
-                    effects[index][occurs] = solution.effects[index]
-                    z[index][occurs] = solution.z[index]
-
-        found |= {f"raw_{index}": value for index, value in enumerate(raw)}
-        found |= {"aliased": aliased, "too_few": float(too_few)}
-        return frame.with_columns(
-            *(pl.lit(value, pl.Float64).alias(name) for name, value in found.items()),
-            *(pl.Series(f"effect_{i}", effects[i][f.codes]) for i, f in enumerate(factors)),
-            *(pl.Series(f"z_{i}", z[i][f.codes]) for i, f in enumerate(factors)),
-        )
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         given, cells = self._variances(), pl.col("observed_cells")
@@ -233,10 +182,3 @@ class Tariff(Model):
             effects = level.drop("n", "weight", "observed", "z")
             terms.append(Term((effects,), default=float(self._multiplies)))
         return Predictor(tuple(terms), "product" if self._multiplies else "sum")
-
-
-def _require_freedom(cells: Cells, given: Variances) -> None:
-    """A factor with a level for each observation cannot be told from noise."""
-    for factor, variance in zip(cells.factors, given.between, strict=True):
-        if given.within is None and variance in (None, FIXED) and factor.size >= cells.observations:
-            raise TooFewObservations

@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from polars_cred import arguments, frames
+from polars_cred.backtesting.scores import BASELINES, SCORES, score, when, with_baselines
 from polars_cred.errors import CredibilityWarning, DataError, warn
 from polars_cred.experience.checked import judge
 from polars_cred.experience.experience import Experience, recipe
@@ -16,25 +17,12 @@ from polars_cred.experience.fold import fold
 from polars_cred.experience.layout import Layout, show
 from polars_cred.experience.report import report
 from polars_cred.experience.rows import MICROSECONDS_A_DAY, select_together
-from polars_cred.experience.rules import OBSERVED, loss, status, weight
-from polars_cred.expressions import Groups, quotient
+from polars_cred.experience.rules import OBSERVED, status
 from polars_cred.fit.predict import predict
 from polars_cred.frames import Frame
 from polars_cred.models.base import Model, require_model
 
 Models = Model | Sequence[Model] | Mapping[str, Model]
-
-_BASELINES = ["own_mean", "collective_mean"]
-_SCORES = [
-    "n",
-    "weight",
-    "squared_error",
-    "relative_error",
-    "deviance",
-    "actual_to_expected",
-    "unscored_weight",
-]
-x, when = pl.col("observed"), pl.col("period")
 
 
 def backtest(
@@ -68,7 +56,7 @@ def backtest(
     named: dict[str, Model] = _named(models)
     arguments.column_name("period", period)
     arguments.number("power", power, at_least=1, at_most=2)
-    if period in ("model", *_SCORES):
+    if period in ("model", *SCORES):
         raise ValueError(f"Column {period!r} is named like a column of the result. Rename it.")
     source = frames.lazy(frame)
     own: list[Layout] = [model._layout() for model in named.values()]
@@ -77,19 +65,19 @@ def backtest(
     layouts = [target, *(replace(each, by_names=(period, *each.by_names)) for each in own)]
     rows, dtypes = select_together(source, layouts), source.collect_schema()
     schema = pl.Schema(
-        {"model": pl.String(), period: dtypes[period], **dict.fromkeys(_SCORES, pl.Float64())}
+        {"model": pl.String(), period: dtypes[period], **dict.fromkeys(SCORES, pl.Float64())}
     )
 
     def run(_: object = None) -> pl.DataFrame:
         cells: list[pl.DataFrame] = fold(rows, layouts)
         actual = report(target, judge(cells[0].lazy(), target).collect()).filter(status == OBSERVED)
-        actual = _with_baselines(actual, target, own[0])
+        actual = with_baselines(actual, target, own[0])
         periods = _in_order(actual["period"], period)
         histories = [
             _histories(*each, periods, dtypes) for each in zip(cells[1:], own, strict=True)
         ]
         predicted = _predictions(named, histories, actual, target, periods, start, dtypes)
-        scores = _scores(predicted, [*named, *_BASELINES], new_risks, power)
+        scores = score(predicted, [*named, *BASELINES], new_risks, power)
         return scores.rename({"period": period}).cast(schema)
 
     return (
@@ -110,8 +98,8 @@ def _named(models: Models) -> dict[str, Model]:
     for model in listed:
         require_model(model)
     if isinstance(models, Mapping):
-        if set(models) & set(_BASELINES) or not all(isinstance(name, str) for name in models):
-            raise ValueError(f"A model's name is any text but {_BASELINES}.")
+        if set(models) & set(BASELINES) or not all(isinstance(name, str) for name in models):
+            raise ValueError(f"A model's name is any text but {BASELINES}.")
         return dict(models)
     kinds = [re.sub("(?<!^)(?=[A-Z])", "_", type(model).__name__).lower() for model in listed]
     names = [
@@ -158,20 +146,6 @@ def _in_order(periods: pl.Series, name: str) -> pl.Series:
                 "Make it a number, a date or an Enum."
             )
     return periods
-
-
-def _with_baselines(actual: pl.DataFrame, target: Layout, first: Layout) -> pl.DataFrame:
-    ours = {name: key for key, name in target.path_names.items()}
-
-    def mean_before(names: Sequence[str], alias: str) -> pl.DataFrame:
-        keys = [ours[name] for name in names]
-        sums = actual.group_by(*keys, "period").agg(weight.sum(), loss.sum()).sort("period")
-        earlier = (Groups(keys).over(total.cum_sum().shift()) for total in (loss, weight))
-        means = sums.select(*keys, when, quotient(*earlier).alias(alias))
-        return actual.join(means, on=[*keys, "period"])
-
-    actual = mean_before(first.by_names + first.key_names, "own_mean")
-    return mean_before(first.by_names, "collective_mean")
 
 
 def _histories(
@@ -241,52 +215,3 @@ def _predict(model: Model, history: Experience, rows: pl.LazyFrame) -> tuple[pl.
     name = "_".join(["estimate", *rows.collect_schema()])
     values = predict(fit._record.predictor, rows, name, quiet=True).collect()[name]
     return values, [str(each.message) for each in caught]
-
-
-def _scores(
-    predicted: pl.DataFrame, names: list[str], new_risks: bool, power: float
-) -> pl.DataFrame:
-    columns = [*map(str, range(len(names) - len(_BASELINES))), *_BASELINES]
-    if new_risks:
-        predicted = predicted.with_columns(pl.coalesce(_BASELINES))
-    # Every model is scored on the same observations.
-    scored = pl.all_horizontal(pl.col(columns).is_not_null())
-
-    def total(value: pl.Expr) -> pl.Expr:
-        return (weight * value).filter(scored).sum()
-
-    parts = []
-    for name, mean in zip(names, map(pl.col, columns), strict=True):
-        size, error = weight.filter(scored).sum(), total((x - mean) ** 2)
-        applies = ((x > 0 if power == 2 else x >= 0) & (mean >= 0)).filter(scored).all()
-        figures = [
-            scored.sum(),
-            size,
-            quotient(error, size),
-            quotient(error, total((x - pl.col("collective_mean")) ** 2)),
-            pl.when(applies).then(quotient(total(_unit_deviance(mean, power)), size)),
-            quotient(total(x), total(mean)),
-            weight.filter(~scored).sum(),
-        ]
-        named = [
-            figure.cast(pl.Float64).alias(n) for n, figure in zip(_SCORES, figures, strict=True)
-        ]
-        each = predicted.group_by(when).agg(named).sort(when)
-        both = pl.concat([each, predicted.select(named)], how="diagonal")
-        parts.append(both.select(pl.lit(name).alias("model"), pl.all()))
-    return pl.concat(parts)
-
-
-def _unit_deviance(mean: pl.Expr, p: float) -> pl.Expr:
-    if p == 1:
-        half = pl.when(x > 0).then(x * (x / mean).log()).otherwise(0.0) - (x - mean)
-    elif p == 2:
-        half = x / mean - 1 - (x / mean).log()
-    else:
-        half = (
-            x ** (2 - p) / ((1 - p) * (2 - p))
-            - x * mean ** (1 - p) / (1 - p)
-            + mean ** (2 - p) / (2 - p)
-        )
-    # A price of 0 is right for no loss, and infinitely wrong for any.
-    return pl.when(mean > 0).then(2 * half).when(x > 0).then(float("inf")).otherwise(0.0)
