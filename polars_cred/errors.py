@@ -17,14 +17,18 @@ class CredibilityWarning(UserWarning):
     """The result stands, but something about the data or the fit deserves a look."""
 
 
+class NothingFittedWarning(CredibilityWarning):
+    """Every `by` portfolio has too little data. Without `by` that would be an error."""
+
+
 class MissingColumnError(DataError, pl.exceptions.ColumnNotFoundError):
     """Both ours and Polars' own, so that a handler for either catches it."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[CredibilityWarning] = CredibilityWarning) -> None:
     # Polars calls us from its own threads, so there is no line of the user's to point to. Without
     # a registry the warning also shows every time, not just for the first fit that drops rows.
-    warnings.warn_explicit(message, CredibilityWarning, "polars_cred", 0, "polars_cred")
+    warnings.warn_explicit(message, category, "polars_cred", 0, "polars_cred")
 
 
 def counted(count: float, noun: str) -> str:

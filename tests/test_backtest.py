@@ -93,6 +93,11 @@ def test_lazy_and_one_scan_for_all_models_and_periods():
     assert scores["year"].min() == 2017
 
 
+def test_by_starts_where_a_single_portfolio_would():
+    model = cred.BuhlmannStraub("risk", **COUNTS, period="year", by="line")
+    assert portfolio(0).cred.backtest(model, period="year")["year"].min() == 2017
+
+
 def test_what_is_refused():
     data, by_year = portfolio(0), cred.BuhlmannStraub("risk", **COUNTS, period="year")
     with pytest.raises(ValueError, match="same weight"):

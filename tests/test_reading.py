@@ -188,6 +188,13 @@ def test_ambiguity_names_the_column_and_the_argument(read):
         ("risk,x,x\na,1,2", "'x' 2 times"),
         ("a,2019,100,5\nb,2019,70,9", "No header"),
         ("risk,x", "no rows"),
+        ("risk;class;loss\na;1.1;1.250\nb;1.2;980", "'loss' has '1.250'.*decimal="),
+        ("Fleet experience, motor\nfleet,loss\na,10\nb,20", "could be the header"),
+        ("fleet,loss\na,pending\nb,20\nc,35", "could be the header"),
+        ("Exposure,2019,2020\na,10,20\n\nLosses,2019,2020\na,100,200", "second table"),
+        ("fleet,exposure\na,10\n\nfleet,loss\na,100", "could be the header"),
+        ("claim,type,loss\n1,Total,9000\n2,Partial,150\n3,Total,8000\n4,Partial,9", "unclear"),
+        ("Claim amount\n1 250\n2 500\n3 000", "or thousands"),
         ("risk,year,x\na,2019,5\nb,2019,6\nTotal motor,,99", "unclear whether line 4"),
         (" \n\n", "empty"),
         (b"PK\x03\x04 cut short", "not a workbook"),
@@ -241,6 +248,11 @@ BODY = "risk,year,x,w\na,2019,1,10\na,2020,2,20\n{}b,2019,3,30\nb,2020,5,45\n{}"
         ("", "Grand Total,,99,99"),
         ("", "Total motor,,11,105"),
         ("", "Yhteensä,,11,105"),
+        ("", ",,11,105"),
+        ("", "Total,,11,105\nAverage,,2.75,26.25"),
+        ("", "All fleets,2019,4,40\nAll fleets,2020,7,65"),
+        ("Total portfolio,2019,4,40\n", "Total portfolio,2020,7,65"),
+        ("Motor total,2020,1.7,30\n", "Fire total,2020,4.2,75"),
         ("a,Total,3,30\n", "b,Total,8,75"),
         ("a Total,,3,30\n", "b Total,,8,75\nAll fleets,,11,105"),
         ("risk,year,x,w\n", ""),
@@ -249,6 +261,55 @@ BODY = "risk,year,x,w\na,2019,1,10\na,2020,2,20\n{}b,2019,3,30\nb,2020,5,45\n{}"
 def test_totals_and_repeated_headers_are_left_out(read, middle, end):
     with pytest.warns(cred.CredibilityWarning, match="Left out"):
         assert_frame_equal(read(BODY.format(middle, end)), read(BODY.format("", "")))
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "first"),
+    [
+        (",2019,2020\nA,0,1\nB,3,0", ["column_1", "2019", "2020"], ("A", 0, 1)),
+        (",2019,2020\nA,-,n/a\nB,3,0", ["column_1", "2019", "2020"], ("A", None, None)),
+        ("Client,Acme\nCurrency,GBP\n\nfleet,loss\nA,1\nB,5", ["fleet", "loss"], ("A", 1)),
+        ("Year,2024\n\nfleet,loss\nA,1\nB,5", ["fleet", "loss"], ("A", 1)),
+        ("year,12,24,36\n2019,5,7,8", ["year", "12", "24", "36"], (2019, 5, 7, 8)),
+        ("fleet,2020\nA,1\nB,2", ["fleet", "2020"], ("A", 1)),
+        ("fleet,x,w\nA,1,2\nB,3,4\nC,,\nD,n/a,n/a\nE,5,9", ["fleet", "x", "w"], ("A", 1, 2)),
+        ("^a$,*\nx,1\ny,5", ["^a$", "*"], ("x", 1)),
+        (" a | b\n---+---\n x | 1\n y | 2", ["a", "b"], ("x", 1)),
+        ("fleet;month;x\nA;01.2020;5\nB;10.2020;7", ["fleet", "month", "x"], ("A", "01.2020", 5)),
+        ("fleet;x\nA;980,00\xa0€\nB;12,50 €".encode("cp1252"), ["fleet", "x"], ("A", 980)),
+        ("fleet,x\nA,£100\nB,£12".encode("cp1252"), ["fleet", "x"], ("A", 100)),
+    ],
+)
+def test_small_tables(read, content, columns, first):
+    table = read(content)
+    assert (table.columns, table.row(0)) == (columns, first)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "fleet,x,w\n,£000,£000\nA,1,2\nB,3,4",
+        "fleet,x,w\n(1),(2),(3)\nA,1,2\nB,3,4",
+        "fleet,x,w\nTotal portfolio,4,6\nA,1,2\nB,3,4",
+        "fleet,x,w\nA,1,2\nB,3,4\nSource: ledger, December 2024",
+    ],
+)
+def test_rows_that_are_not_data(read, content):
+    with pytest.warns(cred.CredibilityWarning, match="Left out 1 row"):
+        assert read(content).rows() == [("A", 1, 2), ("B", 3, 4)]
+
+
+def test_formatting_far_away_is_harmless_and_uncalculated_formulas_are_not(tmp_path):
+    path = tmp_path / "a.xlsx"
+    with xlsxwriter.Workbook(path) as book:
+        sheets = [book.add_worksheet() for _ in range(2)]
+        for sheet, value in zip(sheets, [3, "=1+2"], strict=True):
+            sheet.write_row("A1", ["risk", "x"])
+            sheet.write_row("A2", ["a", value])
+        sheets[0].write_blank("XFD1048576", None, book.add_format({"bold": True}))
+    assert cred.read_experience(path, sheet=1).rows() == [("a", 3)]
+    with pytest.raises(cred.DataError, match="never been calculated"):
+        cred.read_experience(path, sheet=2)
 
 
 def test_units_rules_and_full_width_digits(read):
@@ -262,7 +323,9 @@ def test_units_rules_and_full_width_digits(read):
 
 
 def test_a_risk_that_only_sounds_like_a_total_stays(read):
-    assert read(BODY.format("Total Haulage,2019,7,7\n", "")).height == 5
+    with pytest.warns(cred.CredibilityWarning, match="Kept as data.*Total Haulage"):
+        assert read(BODY.format("Total Haulage,2019,7,7\n", "")).height == 5
+    assert read(BODY.format("All risks,2019,7,7\n", "")).height == 5
     assert read(BODY.format("", "Total,2019,7,7"), keep_totals=True)["risk"][-1] == "Total"
 
 
@@ -310,6 +373,10 @@ def test_from_wide_undoes_a_pivot_and_reads_once():
         (["2019 loss", "2020 loss"], None, "loss", [2019, 2020]),
         (["OBT2019", "OBT2020"], {"deaths": "OBT"}, "deaths", [2019, 2020]),
         (["x_2019Q4", "x_2020Q1"], "x", "x", ["2019Q4", "2020Q1"]),
+        (["Q4 2019", "Q1 2020"], "x", "x", ["2019Q4", "2020Q1"]),
+        (["2019/2020", "2020/2021"], "x", "x", ["2019/2020", "2020/2021"]),
+        (["x (2019)", "x (2020)"], None, "x", [2019, 2020]),
+        (["2019-12-31", "2020-12-31"], "x", "x", [datetime.date(y, 12, 31) for y in (2019, 2020)]),
     ],
 )
 def test_from_wide_names(columns, measures, name, periods):
@@ -325,6 +392,11 @@ def test_from_wide_names(columns, measures, name, periods):
         (["EXP1", "EXP2"], "EXPO", "Did you mean 'EXP'"),
         (["x1", "x2", "period"], None, "already a column 'period'"),
         (["x1", "x01"], None, "same measure and period"),
+        (["2019", "2020", "2021*"], "loss", "'2021\\*' looks like one more period"),
+        (["Loss 2019", "Loss 2020", "loss 2021"], None, "one more period"),
+        (["2019", "2020", "exp2019", "exp2020"], "expo", "Did you mean 'exp'"),
+        (["x99", "x00"], None, "four digits"),
+        (["Jan-20", "Feb-20", "Jan-21", "Feb-21"], None, "by month"),
         (["x", "w"], None, "No columns are named by period"),
     ],
 )

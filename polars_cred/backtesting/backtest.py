@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_cred import arguments, frames
 from polars_cred.backtesting.scores import BASELINES, SCORES, score, when, with_baselines
-from polars_cred.errors import CredibilityWarning, DataError, warn
+from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, warn
 from polars_cred.experience.checked import judge
 from polars_cred.experience.experience import Experience, recipe
 from polars_cred.experience.fold import fold
@@ -172,7 +172,9 @@ def _predictions(
 ) -> pl.DataFrame:
     """The scored periods' observations, with the prediction of model i as column `str(i)`."""
     if start is not None and start not in periods[1:].to_list():
-        raise DataError(f"`start` is {start!r}, which is not one of the periods after the first.")
+        raise DataError(
+            f"`start` is {start!r}, and the later periods are {periods[1:6].to_list()}, …."
+        )
     parts: list[pl.DataFrame] = []
     doubts: dict[tuple[str, str], list[str]] = {}
     failure = DataError("A backtest needs at least two periods with weight.")
@@ -212,6 +214,9 @@ def _predict(model: Model, history: Experience, rows: pl.LazyFrame) -> tuple[pl.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CredibilityWarning)
         fit = model.fit(history, progress=False)
+    for each in caught:
+        if each.category is NothingFittedWarning:
+            raise DataError(str(each.message))
     name = "_".join(["estimate", *rows.collect_schema()])
     values = predict(fit._record.predictor, rows, name, quiet=True).collect()[name]
     return values, [str(each.message) for each in caught]

@@ -63,7 +63,7 @@ def _estimates(alt: Any, record: Record, most: int) -> Any:
     y = alt.Y("label:N", sort=None, title=_key_title(record))
     x = {
         "scale": alt.Scale(zero=False),
-        "title": "for a unit of weight" if len(series) > 1 else "tail shape",
+        "title": _measure(record) if len(series) > 1 else "tail shape",
     }
     bars = _chart(alt, rows).mark_rule(color=_COLOURS["estimate"], opacity=0.35, strokeWidth=5)
     points = _chart(alt, rows.unpivot(series, index=["label", "weight"])).mark_point(
@@ -179,7 +179,11 @@ def _trend(alt: Any, record: Record, most: int) -> Any:
             "x:Q",
             title=_inert(regressor),
             scale=alt.Scale(zero=False, nice=False),
-            axis=alt.Axis(format="~f", tickCount=8),
+            axis=alt.Axis(
+                format="~f",
+                tickCount=8,
+                tickMinStep=int((ends["x"] == ends["x"].round()).all()) or alt.Undefined,
+            ),
         )
     return (
         _chart(alt, ends)
@@ -200,8 +204,8 @@ def _heaviest(table: pl.DataFrame, keys: list[str], most: int) -> tuple[pl.DataF
     rows, note = _labelled(table[chosen], keys).with_columns(row=chosen), ""
     if rows.height < table.height:
         share = 1 - float(rows["weight"].sum()) / float(table["weight"].sum() or 1)
-        left_out = f"{table.height - rows.height:,} left out, with {share:.1%} of it"
-        note = f"The {rows.height:,} of most weight; {left_out}."
+        left_out = f"{table.height - rows.height:,} left out ({share:.1%} of the weight)"
+        note = f"The largest {rows.height:,}; {left_out}."
     return rows, note
 
 
@@ -217,6 +221,12 @@ def _chart(alt: Any, rows: pl.DataFrame) -> Any:
 
 def _title(alt: Any, text: str, notes: list[str]) -> Any:
     return alt.Title(_inert(text), subtitle=[note for note in notes if note] or alt.Undefined)
+
+
+def _measure(record: Record) -> str:
+    given = {name: text.strip("'") for name, text in record.arguments.items()}
+    per = f" / {given['weight']}" if "weight" in given else ""
+    return _inert(given["ratio"] if "ratio" in given else given["loss"] + per)
 
 
 def _key_title(record: Record) -> str:

@@ -158,7 +158,7 @@ class _Writer:
         for index, column in enumerate(table):
             side = "right" if column.dtype.is_numeric() else "left"
             self._text(sheet, 0, index, column.name, self._book.add_format(look | {"align": side}))
-            pattern, width = _appearance(column, mixed=name == "Parameters")
+            pattern, width = _appearance(column.alias("values"), mixed=name == "Parameters")
             sheet.set_column(index, index, min(max(width, len(column.name) + 3), 50) + 2)
             styles.append(self._format(pattern))
         for row, values in enumerate(rows, 1):

@@ -5,7 +5,7 @@ from functools import partial
 
 import polars as pl
 
-from polars_cred.errors import DataError, counted, warn
+from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, counted, warn
 from polars_cred.experience.layout import Layout
 
 
@@ -62,7 +62,10 @@ def _report(layout: Layout, doubts: tuple[Doubt, ...], table: pl.DataFrame) -> p
         findings.append(f"\n- {_where(layout, short)}{shortage.message}")
         remaining = remaining.filter(~holds)
     if findings:
-        warn(f"Portfolios with too little data get z 0 and their weighted mean:{''.join(findings)}")
+        warn(
+            f"Portfolios with too little data get z 0 and their weighted mean:{''.join(findings)}",
+            NothingFittedWarning if remaining.is_empty() else CredibilityWarning,
+        )
     for doubt in doubts:
         if doubt not in shortages and not (found := remaining.filter(doubt.holds)).is_empty():
             warn(_where(layout, found) + doubt.message)

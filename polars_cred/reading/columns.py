@@ -15,6 +15,9 @@ cell, digits = pl.col("cell"), pl.col("digits")
 _ORDERS = ("day_first", "month_first")
 # Among labels, "NA" may be North America and "None" a kind of cover. These can only be gaps.
 _NO_LABEL = r"^(?:#.*|[Nn]/[Aa]|NULL|null|NaN|nan|<NA>|\\N)$"
+# Leading zeros, or more digits than any amount has.
+_IDENTIFIER = r"^(?:0[0-9][0-9.,]*|[0-9]{19,})$"
+_MONTH = r"^(?:[1-9]|1[0-2])\.(?:19|20)[0-9]{2}$"
 _QUESTIONS = {
     MARKS: ('the decimal mark is "." or ","', 'decimal="." or decimal=","'),
     _ORDERS: ("the day or the month comes first", "day_first=True or day_first=False"),
@@ -24,8 +27,8 @@ _QUESTIONS = {
 class _Column:
     """A column's distinct cells, read in each of two `ways` if they are numbers or dates."""
 
-    def __init__(self, cells: pl.Series, lines: pl.Series, *, as_text: bool) -> None:
-        self.cells, self.lines = cells, lines
+    def __init__(self, name: str, cells: pl.Series, lines: pl.Series, *, as_text: bool) -> None:
+        self.name, self.cells, self.lines = name, cells, lines
         self.ways: tuple[str, str] | None = None
         self.readings = pl.DataFrame()
         values = cells.drop_nulls().unique(maintain_order=True).to_frame("cell")
@@ -37,21 +40,25 @@ class _Column:
     def _as_numbers(self) -> bool:
         readings = read_numbers(self.values)
         odd = readings.filter(pl.coalesce(list(MARKS)).is_null())["cell"]
-        # Leading zeros, or more digits than any amount has, mark an identifier.
-        if readings["cell"].str.contains(r"^(?:0[0-9]+|[0-9]{19,})$").any():
+        if self.values.str.contains(_IDENTIFIER).any() or (
+            len(self.values) and self.values.str.contains(_MONTH).all()
+        ):
             return False
         if odd.is_empty():
             self.ways, self.readings = MARKS, readings
-        elif self.cells.is_in(odd.implode()).sum() <= 0.2 * self.cells.count():
-            warn(f"{self.at(odd[0])}, which is not a number, so the column is kept as text.")
+        else:
+            self._warn_of_strays(odd, "number")
         return odd.is_empty()
 
     def _as_dates(self) -> None:
-        rows = []
-        for text in self.values:
-            if (found := read_date(text)) is None:
-                return
-            rows.append((text, *found))
+        # A column of dates shows in its first values. Trying every label would be slow.
+        if not any(map(read_date, self.values.head(5))):
+            return
+        found = {text: read_date(text) for text in self.values}
+        if odd := [text for text, readings in found.items() if readings is None]:
+            self._warn_of_strays(pl.Series(odd), "date")
+            return
+        rows = [(text, *readings) for text, readings in found.items() if readings]
         schema: dict[str, Any] = {
             "cell": pl.String,
             **dict.fromkeys(_ORDERS, pl.Datetime),
@@ -59,12 +66,19 @@ class _Column:
         }
         self.ways, self.readings = _ORDERS, pl.DataFrame(rows, schema=schema, orient="row")
 
+    def _warn_of_strays(self, odd: pl.Series, kind: str) -> None:
+        if (
+            self.cells.is_in(odd.implode()).sum()
+            < self.cells.is_in(self.values.implode()).sum() / 2
+        ):
+            warn(f"{self.at(odd[0])}, which is not a {kind}, so the column is kept as text.")
+
     def possible(self) -> list[str]:
         return [way for way in self.ways or () if not self.readings[way].has_nulls()]
 
     def at(self, text: str) -> str:
         line = self.lines.filter(self.cells == text)[0]
-        return f"Column {self.cells.name!r} has {text.removeprefix(NATIVE)!r} in line {line:,}"
+        return f"Column {self.name!r} has {text.removeprefix(NATIVE)!r} in line {line:,}"
 
     def typed(self, given: str | None, elsewhere: set[str]) -> pl.Series:
         if self.ways is None:
@@ -75,10 +89,15 @@ class _Column:
         joined = self.cells.to_frame("cell").join(
             table, on="cell", how="left", maintain_order="left"
         )
-        return joined["value"].alias(self.cells.name)
+        return joined["value"]
 
     def _way(self, ways: tuple[str, str], given: str | None, elsewhere: set[str]) -> str:
         possible, (question, cure) = self.possible(), _QUESTIONS[ways]
+        if (never := self.readings.filter(pl.coalesce(list(ways)).is_null())["cell"]).len():
+            raise DataError(
+                f"{self.at(never[0])}, which is no date. Correct it, or name the column in "
+                "`text_columns`."
+            )
         if not possible or (given and given not in possible):
             # The way that reads most cells is the column's own, and the cell it fails on is odd.
             way = given or min(ways, key=lambda way: self.readings[way].null_count())
@@ -92,11 +111,19 @@ class _Column:
         open_ = self.readings.filter(pl.col(ways[0]) != pl.col(ways[1]))["cell"]
         if open_.is_empty():
             return ways[0]
-        if len(settled := elsewhere.intersection(ways)) != 1:
+        settled = elsewhere.intersection(ways)
+        if len(settled) != 1 or (ways == MARKS and self._looks_grouped(open_, *settled)):
             raise DataError(
                 f"{self.at(open_[0])}, and nothing settles whether {question}. Pass {cure}."
             )
         return settled.pop()
+
+    def _looks_grouped(self, open_: pl.Series, mark: str) -> bool:
+        """Beside 980, 1.250 is hardly one and a quarter, whatever a column of codes suggests."""
+        bare = self.readings.filter(digits.str.contains("^[1-9][0-9]*$"))[mark].abs()
+        as_decimals = open_.filter(open_.str.contains(mark, literal=True))
+        padded = as_decimals.str.contains(r"0\D*$").any()
+        return len(as_decimals) > 0 and len(bare) > 0 and bool(padded or (bare >= 100).any())
 
     def _numbers(self, mark: str) -> pl.Series:
         readings, unit = self.readings, pl.col("unit").fill_null("")
@@ -111,6 +138,12 @@ class _Column:
                 f"{self.at(units['cell'][1])}, but elsewhere "
                 f"{units['cell'][0].removeprefix(NATIVE)!r}. "
                 "Write it in one unit, or name the column in `text_columns`."
+            )
+        marked = readings.filter(digits.str.contains(f"[{mark}]"), cell == digits)
+        if (twins := marked.filter(pl.col(mark).is_duplicated())["cell"]).len():
+            warn(
+                f"{self.at(twins[0])}, and the same number spelt otherwise. If they are codes, "
+                "name the column in `text_columns`."
             )
         if shares or readings.is_empty() or readings["digits"].str.contains(f"[{mark}eE]").any():
             return readings[mark]
@@ -144,13 +177,22 @@ class _Column:
             warn(
                 f"{self.at(kept['cell'][0])}. It is kept as a label; if it is a gap, make it null."
             )
-        return gaps.select(pl.when(~pl.col("sure")).then(cell).alias(text.name)).to_series()
+        return gaps.select(pl.when(~pl.col("sure")).then(cell)).to_series()
 
 
 def type_columns(
-    table: Grid, decimal: str | None, day_first: bool | None, text_columns: Collection[str]
+    table: Grid,
+    names: list[str],
+    decimal: str | None,
+    day_first: bool | None,
+    text_columns: Collection[str],
 ) -> pl.DataFrame:
-    columns = [_Column(c, table.lines, as_text=c.name in text_columns) for c in table.cells]
+    columns = [
+        _Column(name, cells, table.lines, as_text=name in text_columns)
+        for name, cells in zip(names, table.cells, strict=True)
+    ]
     settled = {ways[0] for column in columns if len(ways := column.possible()) == 1}
     order = None if day_first is None else _ORDERS[not day_first]
-    return pl.DataFrame([c.typed(decimal if c.ways == MARKS else order, settled) for c in columns])
+    return pl.DataFrame(
+        {c.name: c.typed(decimal if c.ways == MARKS else order, settled) for c in columns}
+    )

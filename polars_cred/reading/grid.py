@@ -12,8 +12,12 @@ MOST_CELLS, MOST_COLUMNS = 20_000_000, 2_000
 NATIVE = "\0"
 
 
+def fits(rows: int, columns: int) -> bool:
+    return columns <= MOST_COLUMNS and rows * columns <= MOST_CELLS
+
+
 def require_size(rows: int, columns: int) -> None:
-    if columns > MOST_COLUMNS or rows * columns > MOST_CELLS:
+    if not fits(rows, columns):
         raise DataError(
             f"The table has at least {rows:,} rows of {columns:,} columns. The limits are "
             f"{MOST_CELLS:,} cells and {MOST_COLUMNS:,} columns. Use pl.scan_csv or Parquet."

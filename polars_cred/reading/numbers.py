@@ -23,6 +23,11 @@ def is_missing(cells: pl.Expr) -> pl.Expr:
     return cells.str.contains(_MISSING)
 
 
+def numbers_in(cells: pl.Series) -> pl.Series:
+    """Each cell's value under either decimal mark: enough to tell numbers from words."""
+    return read_numbers(cells).select(pl.coalesce(list(MARKS))).to_series()
+
+
 def read_numbers(cells: pl.Series) -> pl.DataFrame:
     """For each cell, its value if the decimal mark is `.`, and if it is `,`: null if it has none.
 

@@ -1,5 +1,6 @@
 """`read_experience`: a spreadsheet or a delimited file as a DataFrame. See docs/reading.md."""
 
+import codecs
 from pathlib import Path
 
 import polars as pl
@@ -61,6 +62,12 @@ def read_experience(
         arguments.count("header_row", header_row)
     if day_first not in (None, True, False):
         raise TypeError(f"`day_first` is True, False or None, not {day_first!r}.")
+    try:
+        codecs.lookup(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(
+            f'`encoding` is a name such as "cp1252" or "utf-8", not {encoding!r}.'
+        ) from None
     as_text = arguments.names("text_columns", text_columns, optional=True)
 
     content = _content(Path(path).expanduser())
@@ -72,9 +79,9 @@ def read_experience(
         raise ValueError("`sheet` was given, but the file is not a workbook.")
     if grid.cells.is_empty():
         raise DataError("The file is empty.")
-    table = find_table(grid, header_row, keep_totals=keep_totals)
-    arguments.require_columns(as_text, table.cells.columns)
-    return type_columns(table, decimal, day_first, as_text)
+    table, names = find_table(grid, header_row, keep_totals=keep_totals)
+    arguments.require_columns(as_text, names)
+    return type_columns(table, names, decimal, day_first, as_text)
 
 
 def _content(path: Path) -> bytes:

@@ -26,6 +26,10 @@ _CODE_PAGES = [
 ]
 # A Latin word with an accent, as UTF-8 writes it.
 _UTF8_WORD = re.compile(rb"[A-Za-z][\xc3-\xc5][\x80-\xbf][a-z]|\b\xc3[\x80-\xbf][a-z]{2}")
+# €, £, ¥, ‰, dashes, apostrophes and hard spaces outside a word, which say nothing of the language.
+_WESTERN_SIGNS = re.compile(
+    rb"(?<![A-Za-z\x80-\xff])[\x80\x89\x92\x96\x97\xa0\xa3\xa5]+(?![A-Za-z\x80-\xff])"
+)
 # In a tie the comma comes last, since it is also a decimal mark.
 _SEPARATORS = ["\t", ";", "|", ","]
 _SAMPLE_ROWS = 500
@@ -69,7 +73,7 @@ def _code_page(content: bytes) -> str:
     """The Windows code page in which the accented words look most like language."""
     from charset_normalizer.md import mess_ratio
 
-    fields = re.split(rb"[\t;,|\r\n]", content[:20_000_000])
+    fields = re.split(rb"[\t;,|\r\n]", _WESTERN_SIGNS.sub(b"", content[:20_000_000]))
     sample = b" ".join(list(dict.fromkeys(f for f in fields if not f.isascii()))[:500])
     if _UTF8_WORD.search(sample):
         raise DataError(
@@ -81,12 +85,12 @@ def _code_page(content: bytes) -> str:
             readings.setdefault(sample.decode(page), page)
         except UnicodeDecodeError:
             continue
-    if not readings:
+    if not readings or not sample:
         return _CODE_PAGES[0]
     oddity = {text: mess_ratio(text, 99) > 0.2 for text in readings}
     flaws = {text: (_misspelt(text), oddity[text]) for text in readings}
     best, *rivals = (text for text in readings if flaws[text] == min(flaws.values()))
-    if rivals or any(flaws[best]):
+    if rivals or any(flaws[best]) or readings[best] != _CODE_PAGES[0]:
         warn(
             f"The file does not say its encoding. It was read as {readings[best]}, which gives "
             f"{best[:60]!r}. If those letters are wrong, pass `encoding`."
@@ -132,7 +136,16 @@ def _separator(text: str) -> str:
         return max(widths.values(), default=0)
 
     best = max(_SEPARATORS, key=agreeing)
-    return best if agreeing(best) > 1 or agreeing(" ") <= agreeing(best) else " "
+    if agreeing(best) > 1 or agreeing(" ") <= agreeing(best):
+        return best
+    if all(
+        re.fullmatch(r"\d{1,3}( \d{3})+\S*", line)
+        for line in text[:10_000].strip().splitlines()[1:-1] or [""]
+    ):
+        raise DataError(
+            'Spaces may separate columns here, or thousands. Pass separator=" " or ";".'
+        )
+    return " "
 
 
 def _grid(text: str, separator: str) -> Grid:
