@@ -13,6 +13,17 @@ from polars_cred.errors import MissingColumnError
 Names = str | Sequence[str]
 
 
+def plain(value: object) -> object:
+    """Lists as tuples, which cannot change, and NumPy's numbers as Python's, which cannot wrap."""
+    if isinstance(value, list | tuple):
+        return tuple(map(plain, value))
+    if isinstance(value, Mapping):
+        return {key: plain(each) for key, each in value.items()}
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    return value
+
+
 def names(argument: str, value: object, *, optional: bool = False) -> tuple[str, ...]:
     """One column name or several, as a tuple."""
     if value is None and optional:

@@ -77,12 +77,15 @@ def fit_distributed(
 
 def _reduce(model: Model, piece: _Piece, prepare: Prepare | None) -> Experience:
     with _naming(piece.file):
-        rows = pl.scan_parquet(
-            piece.file,
-            glob=False,
-            hive_partitioning=bool(piece.partitions),
-            hive_schema=piece.partitions or None,
-        ).slice(piece.offset, piece.rows)
+        rows = pl.scan_parquet(piece.file, glob=False, hive_partitioning=False)
+        # A file's own column outranks a folder that happens to be named after it.
+        if missing := [name for name in piece.partitions if name not in rows.collect_schema()]:
+            hive = pl.scan_parquet(
+                piece.file, glob=False, hive_partitioning=True, hive_schema=piece.partitions
+            )
+            values = hive.select(missing).head(1).collect()
+            rows = rows.with_columns(pl.lit(column).first() for column in values)
+        rows = rows.slice(piece.offset, piece.rows)
         rows = rows if prepare is None else prepare(rows)
         _require_row_by_row(model, rows)
         return model.reduce(rows, progress=False)
@@ -105,9 +108,11 @@ def _files(paths: PathLike | Iterable[PathLike]) -> list[str]:
     files: list[str] = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         path = os.path.abspath(os.path.expanduser(given))
-        matches = [path] if os.path.exists(path) else sorted(glob.glob(path, recursive=True))
+        matches: Iterable[Path] = [Path(path)]
+        if not os.path.exists(path):
+            matches = filter(_is_data, map(Path, sorted(glob.glob(path, recursive=True))))
         # A folder and its files may both match a glob.
-        found = dict.fromkeys(file for match in matches for file in _under(Path(match)))
+        found = dict.fromkeys(file for match in matches for file in _under(match))
         if not found:
             raise FileNotFoundError(f"There is no Parquet file at {os.fspath(given)!r}.")
         files.extend(found)
@@ -117,13 +122,17 @@ def _files(paths: PathLike | Iterable[PathLike]) -> list[str]:
 
 
 def _under(path: Path) -> Iterator[str]:
-    """A folder's files at any depth, but for writers' own, such as `_SUCCESS` and `.crc`."""
     if not path.is_dir():
         yield str(path)
         return
-    for child in sorted(path.iterdir()):
-        if "=" in child.name or not child.name.startswith((".", "_")):
-            yield from _under(child)
+    for child in sorted(filter(_is_data, path.iterdir())):
+        yield from _under(child)
+
+
+def _is_data(path: Path) -> bool:
+    """Writers leave files of their own, such as `_SUCCESS` and `.part-0.parquet.crc`."""
+    own = path.name.startswith("_") and "=" not in path.name and path.suffix != ".parquet"
+    return not own and not path.name.startswith(".")
 
 
 def _pieces(files: list[str], rows_per_task: int) -> list[_Piece]:

@@ -31,7 +31,7 @@ def credibility_factor(weight: pl.Expr, k: Operand) -> pl.Expr:
     if not isinstance(k, pl.Expr | str):
         arguments.number("k", k, at_least=0, infinite=True)
     w = as_float(weight)
-    return pl.when(w != 0).then(w / (w + as_float(k))).otherwise(w)
+    return pl.when(w > 0).then(w / (w + as_float(k))).when(w == 0).then(0.0)
 
 
 def blend(observed: pl.Expr, z: Operand, complement: Operand) -> pl.Expr:

@@ -105,7 +105,7 @@ class ExprNamespace:
         return expressions.weighted_mean(self._expression, weight)
 
     def z(self, k: Operand) -> pl.Expr:
-        """The credibility factor of this weight, w/(w + k).
+        """The credibility factor of this weight, w/(w + k). Null for a negative weight.
 
         >>> pl.select(pl.lit(30).cred.z(10)).item()
         0.75

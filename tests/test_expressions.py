@@ -23,9 +23,9 @@ def test_integers_do_not_wrap():
 
 
 def test_z_at_the_edges():
-    data = pl.DataFrame({"w": [0, 30, None]})
+    data = pl.DataFrame({"w": [0, 30, None, -1]})
     for k, expected in [(10, 0.75), (0, 1), (float("inf"), 0)]:
-        assert data.select(w.cred.z(k))["w"].to_list() == [0, expected, None]
+        assert data.select(w.cred.z(k))["w"].to_list() == [0, expected, None, None]
     with pytest.raises(ValueError, match="at least 0"):
         w.cred.z(-1)
 

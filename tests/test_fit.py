@@ -18,7 +18,8 @@ def test_predict_keeps_rows_and_gives_unseen_risks_the_collective():
     source, reads = counting_source(pl.DataFrame({"id": [1, 2, 3, 4], "state": [9, 4, None, 4]}))
     query = FIT.predict(source, name="premium")
     assert reads == []
-    assert query.collect()["premium"].to_list() == close([COLLECTIVE, STATE_4] * 2)
+    with pytest.warns(cred.CredibilityWarning, match="'state' has nulls"):
+        assert query.collect()["premium"].to_list() == close([COLLECTIVE, STATE_4] * 2)
 
 
 def test_predict_never_overwrites():
@@ -43,7 +44,14 @@ def relabelled(labels):
 
 
 @pytest.mark.parametrize(
-    "kinds", [LABELS, [DAYS, DAYS.cast(pl.String), DAYS.cast(pl.Datetime)], [PADDED, LABELS[0]]]
+    "kinds",
+    [
+        LABELS,
+        [DAYS, DAYS.cast(pl.String), DAYS.cast(pl.Datetime)],
+        [PADDED, LABELS[0]],
+        [DAYS, DAYS.cast(pl.Datetime), DAYS.cast(pl.Datetime).dt.replace_time_zone("Europe/Paris")],
+        [LABELS[1], LABELS[2].cast(pl.String)],
+    ],
 )
 def test_keys_may_differ_in_dtype_between_fit_and_predict(kinds):
     for fitted in kinds:
@@ -56,6 +64,16 @@ def test_keys_may_differ_in_dtype_between_fit_and_predict(kinds):
 def test_keys_that_cannot_be_matched_are_refused(labels):
     with pytest.raises(cred.DataError, match="'state'"):
         relabelled(labels).predict(pl.DataFrame({"state": [1]}))
+
+
+@pytest.mark.parametrize(
+    ("labels", "new", "message"),
+    [(DAYS, "04/01/2020", "unlike the fit's"), (pl.Series(list("abcde")), " D", "case or spaces")],
+)
+def test_a_key_that_may_be_mistaken_is_unseen_with_a_warning(labels, new, message):
+    with pytest.warns(cred.CredibilityWarning, match=message):
+        predicted = relabelled(labels).predict(pl.DataFrame({"state": [new]}))
+    assert predicted["estimate"].item() == close(COLLECTIVE)
 
 
 def test_an_unseen_portfolio_is_null_with_a_warning():

@@ -145,3 +145,21 @@ def test_origin_equals_the_plain_iteration(seed):
 def test_what_cannot_be_fitted(data, regressors, message):
     with pytest.raises(cred.DataError, match=message):
         fit_states(data, regressors=regressors)
+
+
+def test_two_exact_lines_at_the_origin():
+    line = 0.3 * pl.col("state") + 0.7 * pl.col("state") ** 2 * pl.col("quarter")
+    fit = fit_states(
+        DATA.filter(pl.col("state") < 3).with_columns(average_claim=line), intercept="origin"
+    )
+    assert forecasts(fit)[:3] == close([9.4, 37, (9.4 + 37) / 2])
+
+
+def test_a_late_starter_warns_at_the_barycentre_only():
+    late = pl.DataFrame([(6, 11, 1500, 900), (6, 12, 1900, 900)], schema=DATA.schema, orient="row")
+    with pytest.warns(cred.CredibilityWarning) as warned:
+        fit_states(pl.concat([DATA, late]))
+    assert 'Use intercept="origin"' in str(warned[0].message)
+    assert (
+        1200 < fit_states(pl.concat([DATA, late]), intercept="origin").table["estimate"][5] < 1900
+    )

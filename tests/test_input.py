@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 
+import numpy as np
 import polars as pl
 import pytest
 from support import assert_close, close, counting_source, real_data
@@ -230,6 +231,14 @@ def test_a_missing_column_raises_at_the_call(weight):
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         cred.BuhlmannStraub("risk", **{"loss": "x"} | options)
+
+
+def test_numpy_arguments_do_not_wrap():
+    big = np.int32(70_000)
+    assert_close(
+        price(frame(), k=big, between_variance=big), price(frame(), k=7e4, between_variance=7e4)
+    )
+    assert cred.NormalNormal(sd=big).sd ** 2 == 4.9e9
 
 
 def test_motorcycle_claims_without_duration():

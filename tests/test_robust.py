@@ -168,7 +168,8 @@ def test_robust_prior_with_known_constants():
 
 
 def test_robustness_pays_with_outliers():
-    errors = LARGE_CLAIMS.relative_errors(0.05)
+    with quietly():
+        errors = LARGE_CLAIMS.relative_errors(0.05)
     assert max(errors["robust"], errors["robust_prior"]) <= 0.9
 
 
@@ -223,3 +224,19 @@ def test_real_claims(model, name, risk, columns):
         table = model(risk, **columns).estimate(data)
     total = data.drop_nulls(risk)[columns["loss"]].sum()
     assert (table["weight"] * table["estimate"]).sum() == close(total)
+
+
+def test_a_minimum_claim_does_not_lure_the_cap_into_rounding():
+    data = long_form(x=[[2, 0.7], [0.7, 3], [0.7, 0.7]], w=[[5, 6], [5, 7], [1, 3]])
+    with quietly():
+        one, ten = (data.cred.trimmed("risk", ratio=pl.col("x") * s, weight="w") for s in (1, 10))
+        capped = data.cred.trimmed("risk", ratio="x", weight="w", cap=0.7000000000000001)
+    assert one["truncation_point"].min() >= 2
+    assert ten["estimate"].to_list() == close(10 * one["estimate"])
+    assert capped["z"].to_list() == [0, 0, 0]
+
+
+def test_an_overestimated_alpha_warns():
+    with pytest.warns(cred.CredibilityWarning, match="alpha is overestimated"):
+        fit = cred.Robust("risk", ratio="x").fit(LARGE_CLAIMS.simulate(1, 0.05)[0])
+    assert fit.parameter("between_variance_raw") < 0 < fit.parameter("between_covariance")

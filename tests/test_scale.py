@@ -46,8 +46,8 @@ def drivers(model, data, folder, client):
 
     def merged():
         first, *rest = map(model.reduce, months)
-        first.save(folder / "_first")
-        return model.fit(cred.load_experience(folder / "_first").merge(*rest)).table
+        first.save(folder / "_first.cred")
+        return model.fit(cred.load_experience(folder / "_first.cred").merge(*rest)).table
 
     return [
         model.estimate(data.lazy()).collect,
@@ -151,11 +151,14 @@ def test_months_may_differ_in_key_dtype_but_not_in_kind(tmp_path):
 def test_hive_folders_prepare_and_repeated_files(tmp_path, client):
     # One partition alone would read as a number.
     data = portfolio(0).with_columns(pl.col("line").replace_strict({0: "1", 1: "motor & fire"}))
-    data.write_parquet(tmp_path, partition_by=["line", "year"])
+    for (line, year), part in data.group_by("line", "year"):
+        folder = tmp_path / f"line={line}" / f"year={year}" / "risk=5"
+        folder.mkdir(parents=True)
+        part.drop("line", "year").write_parquet(folder / "_0.parquet")
     (tmp_path / "_SUCCESS").touch()
     model = cred.BuhlmannStraub("risk", **COUNTS, by="line", period="year")
     recent = lambda rows: rows.filter(pl.col("year") > 2016)  # noqa: E731
-    for paths in (tmp_path, f"{tmp_path}/**/*.parquet"):
+    for paths in (tmp_path, f"{tmp_path}/**/*.parquet", f"{tmp_path}/*"):
         assert_close(
             cred.fit_distributed(model, paths, client, recent).table, model.estimate(recent(data))
         )

@@ -394,3 +394,42 @@ def test_the_motor_example_beats_both_rivals(monkeypatch, capsys):
         float(s.split()[-1]) for s in capsys.readouterr().out.splitlines()[-3:]
     )
     assert ours < min(flat, classical)
+
+
+def test_a_collapsing_dispersion_is_too_little_data_and_spoils_no_other_portfolio():
+    thin = pl.DataFrame(
+        {"risk": [0, 0, 1], "region": [0, 2, 0], "exposure": [36, 10, 5], "claims": [0, 0, 2]}
+    )
+    with pytest.raises(cred.DataError, match="`dispersion` cannot be estimated"):
+        thin.cred.multiplicative(["risk", "region"], **COUNTS)
+    data = pl.concat([portfolio(0), thin.with_columns(line=9)], how="diagonal_relaxed")
+    with pytest.warns(cred.CredibilityWarning, match="line=9"):
+        table = data.cred.multiplicative(["risk", "region"], **COUNTS, by="line")
+    assert table.filter(line=9)["estimate"].to_list() == close([2 / 51] * 3)
+    with pytest.raises(cred.ConvergenceError, match="For line=0"):
+        data.cred.multiplicative(["risk", "region"], **COUNTS, by="line", max_iterations=2)
+
+
+def test_missing_the_total_warns():
+    data = real_data("ohlsson_motorcycle").filter(pl.col("duration") > 0)
+    model = cred.Multiplicative(
+        ["zon", "mcklass", "agarald", "fordald"], power=2, loss="skadkost", weight="duration"
+    )
+    with pytest.warns(cred.CredibilityWarning) as warned:
+        model.fit(data)
+    assert any("miss the total loss" in str(each.message) for each in warned)
+
+
+def test_a_base_rate_must_be_positive_without_weight_and_in_predict_too():
+    empty = portfolio(0).head(1).with_columns(pl.col("exposure", "claims") * 0, risk=99, base=-1)
+    data = pl.concat([portfolio(0), empty], how="vertical_relaxed")
+    fit = cred.Multiplicative("risk", **COUNTS, base_rate="base").fit(data)
+    assert fit.table["estimate"][-1] is None
+    with pytest.warns(cred.CredibilityWarning, match="missing or invalid"):
+        assert fitted(fit, empty) == [None]
+
+
+def test_a_slow_collapse_is_too_little_data_too():
+    policies = pl.DataFrame({"district": [0, *range(12)], "claims": [0] * 12 + [1]})
+    with pytest.raises(cred.DataError, match="`dispersion` cannot be estimated"):
+        policies.cred.multiplicative("district", loss="claims")

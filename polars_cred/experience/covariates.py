@@ -9,16 +9,20 @@ from polars_cred.experience.rules import weight
 from polars_cred.expressions import quotient
 
 
-def carry(layout: Layout, ours: str, name: str, **sums: pl.Expr) -> Layout:
+def carry(
+    layout: Layout, ours: str, name: str, usable: pl.Expr | bool = True, **sums: pl.Expr
+) -> Layout:
     """The layout with the user's column `name` as `ours`, and any further `sums`."""
     value = pl.col(ours)
+    # A row without weight escapes the input rules, so its value may be anything.
+    counts = value.is_finite() & usable
     return replace(
         layout,
         covariates={ours: name},
         sums={f"{ours}_weighted": weight * value, **sums},
         row_sums={
-            f"{ours}_plain": pl.when(value.is_finite()).then(value),
-            f"{ours}_rows": value.is_finite().cast(pl.Float64),
+            f"{ours}_plain": pl.when(counts).then(value),
+            f"{ours}_rows": counts.cast(pl.Float64),
         },
     )
 

@@ -34,6 +34,10 @@ def describe_totals(sums: dict[str, float]) -> str:
     )
 
 
+def folded(labels: pl.Expr) -> pl.Expr:
+    return labels.str.strip_chars().str.to_lowercase()
+
+
 def _has_no_key(layout: Layout, cells: pl.DataFrame) -> bool:
     return cells.filter(status < FIRST_FAULT).drop_nulls(layout.path).is_empty()
 
@@ -62,8 +66,9 @@ def _report_invalid(layout: Layout, invalid: pl.DataFrame, *, everything: bool) 
 
 def _report_lookalikes(name: str, labels: pl.Series) -> None:
     distinct = labels.unique().drop_nulls().cast(pl.String).to_frame("label")
-    folded = pl.col("label").str.strip_chars().str.to_lowercase()
-    alike = distinct.with_columns(folded=folded).filter(pl.col("folded").is_duplicated())
+    alike = distinct.with_columns(folded=folded(pl.col("label"))).filter(
+        pl.col("folded").is_duplicated()
+    )
     if alike.is_empty():
         return
     sets = alike.group_by("folded").agg(pl.col("label").sort()).sort("folded")["label"]

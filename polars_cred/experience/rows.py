@@ -90,6 +90,10 @@ def _refuse_text(frame: pl.LazyFrame, column: Column, schema: pl.Schema) -> pl.L
 
 def _raise_text(column: Column, found: pl.DataFrame) -> NoReturn:
     rows, example = found.row(0)
+    if not rows:
+        raise DataError(
+            f"Column {describe(column)} is text, and has no values. Cast it to Float64."
+        )
     raise DataError(
         f"Column {describe(column)} holds text where numbers are needed, in "
         f"{counted(rows, 'row')}, for example {example!r}. Clean it and cast it to Float64."

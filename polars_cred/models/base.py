@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
@@ -64,9 +64,8 @@ class Model(ABC):
     _title: ClassVar[str]
 
     def __post_init__(self) -> None:
-        # A list that its owner changes later must not change a frozen model.
         for field in dataclasses.fields(self):
-            object.__setattr__(self, field.name, _frozen(getattr(self, field.name)))
+            object.__setattr__(self, field.name, arguments.plain(getattr(self, field.name)))
         if (self.ratio is None) == (self.loss is None):
             raise ValueError("Give exactly one of `ratio` (per unit of weight) and `loss` (total).")
         for name in ("ratio", "loss", "weight"):
@@ -286,12 +285,6 @@ class RiskModel(Model):
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"A model is needed, such as BuhlmannStraub(...), not {model!r}.")
-
-
-def _frozen(value: object) -> object:
-    if isinstance(value, list | tuple):
-        return tuple(map(_frozen, value))
-    return dict(value) if isinstance(value, Mapping) else value
 
 
 def _same(one: object, other: object) -> bool:

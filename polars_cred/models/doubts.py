@@ -7,6 +7,7 @@ import polars as pl
 
 from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, counted, warn
 from polars_cred.experience.layout import Layout
+from polars_cred.expressions import Groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,11 @@ def only_one(holds: pl.Expr, unit: str, supply: str) -> Shortage:
         f"Only one {unit} has weight, so the between variance cannot be estimated. "
         f"Supply more {unit}s, or give {supply}.",
     )
+
+
+def negative_estimates(layout: Layout, cure: str) -> Doubt:
+    unfounded = (pl.col("estimate") < 0) & (Groups(layout.by).sum(pl.col("observed") < 0) == 0)
+    return Doubt(unfounded, f"Some estimates are negative, though no observed mean is. {cure}")
 
 
 def any_of(shortages: list[Shortage]) -> pl.Expr:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from polars_cred.errors import ConvergenceError, counted
+from polars_cred.experience.layout import Layout
 from polars_cred.progress import Tick, no_tick
 
 
@@ -50,7 +51,16 @@ class Run:
 
 
 def each_portfolio(
-    by: list[str], function: Callable[[pl.DataFrame], pl.DataFrame], cells: pl.DataFrame
+    layout: Layout, function: Callable[[pl.DataFrame], pl.DataFrame], cells: pl.DataFrame
 ) -> pl.DataFrame:
     """For an iteration that cannot run on all portfolios at once."""
-    return pl.concat(map(function, cells.partition_by(by) if by else [cells]))
+    if not layout.by:
+        return function(cells)
+    solved = []
+    for portfolio in cells.partition_by(layout.by):
+        try:
+            solved.append(function(portfolio))
+        except ConvergenceError as error:
+            where = layout.locate(portfolio[layout.by].row(0, named=True))
+            raise ConvergenceError(f"For {where}: {error}") from error
+    return pl.concat(solved)

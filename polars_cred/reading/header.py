@@ -70,8 +70,8 @@ def find_header(grid: Grid, line: int | None) -> int:
                 return row.index
             if row.after_gap or not numbers_above:
                 raise DataError(
-                    f"Both {grid.show(first.index)} and {grid.show(row.index)} could be the header. "
-                    "Pass `header_row`, and keep one table to a sheet."
+                    f"Both {grid.show(first.index)} and {grid.show(row.index)} could be the "
+                    "header. Pass `header_row`, and keep one table to a sheet."
                 )
         numbers_above |= bool(row.values)
     if not first.could_be_header(later[0] if later else first):

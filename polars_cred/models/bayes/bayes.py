@@ -69,9 +69,7 @@ class Bayes(RiskModel):
             flat=portfolio.mean(observed, weight),
         )
         if estimates:
-            risks = run.step(
-                risks, partial(each_portfolio, layout.by, self._with_prior), list(given)
-            )
+            risks = run.step(risks, partial(each_portfolio, layout, self._with_prior), list(given))
         adds = ["estimate", "collective", "k", *self._columns()]
         risks = run.step(risks, self._posteriors, adds).with_columns(
             pl.col("estimate", "complement", "collective").fill_null(pl.col("flat")),

@@ -45,6 +45,7 @@ class Prior(ABC):
         for name, value in self._values().items():
             bound = self._above.get(name, 0)
             arguments.number(name, value, above=bound, optional=name in self._estimable)
+            object.__setattr__(self, name, arguments.plain(value))
 
     def _values(self) -> dict[str, float | None]:
         return dataclasses.asdict(self)

@@ -21,6 +21,9 @@ from polars_cred.models.regression.lines import Array, cross_products, own_lines
 from polars_cred.models.run import Run
 from polars_cred.models.variance import observed, weight
 
+# How many times noisier than the barycentre method assumes a risk's level may be.
+_MOST_STRETCH = 5
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Hachemeister(RiskModel):
@@ -68,7 +71,15 @@ class Hachemeister(RiskModel):
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
         layout, terms = self._layout(), range(len(self._terms))
         risks = cross_products(cells, layout.path, list(layout.covariates))
-        adds = ["estimate", "at_zero", "collective_at_zero", "within", "iterations", "lines"]
+        adds = [
+            "estimate",
+            "at_zero",
+            "collective_at_zero",
+            "within",
+            "iterations",
+            "lines",
+            "stretch",
+        ]
         kinds = ["coefficient", "collective", "barycentre", "z", "variance"]
         adds += [f"{kind}_{i}" for kind in kinds for i in terms]
         adds += [f"between_{i}_{j}" for i in terms for j in terms]
@@ -110,6 +121,7 @@ class Hachemeister(RiskModel):
             "within": np.where(lines.has_within, lines.within, np.nan),
             "iterations": found.iterations,
             "lines": count,
+            "stretch": np.where(usable & (z[:, 0] > 0), lines.stretch, 1.0),
             **_numbered("coefficient", np.einsum("jkl,jl->jk", shown, blended)),
             **_numbered("collective", np.einsum("jkl,jl->jk", shown, found.collective)),
             **_numbered("barycentre", np.column_stack([np.ones(len(z)), lines.barycentre])),
@@ -132,6 +144,12 @@ class Hachemeister(RiskModel):
             "No risk has more observations than its line has coefficients, so the within variance "
             "cannot be estimated. Supply more periods, or fewer regressors.",
         )
+        yield doubts.Doubt(
+            pl.col("stretch") > _MOST_STRETCH,
+            "Some risks were observed far from the portfolio's barycentre. Their lines are "
+            'extrapolated to it and then trusted too much. Use intercept="origin" for such data.',
+        )
+        yield doubts.negative_estimates(self._layout(), "Straight lines do not suit these risks.")
         for index, term in enumerate(self._terms):
             yield doubts.Doubt(
                 pl.col(f"variance_{index}") == 0,

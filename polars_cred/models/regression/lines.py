@@ -66,6 +66,8 @@ class Lines:
     gram: Array
     own: Array
     determined: Mask
+    # The variance of a line at the barycentre, over its variance at the risk's own.
+    stretch: Array
     # s², and 0 where no risk of the portfolio has degrees of freedom.
     within: Array
     has_within: Mask
@@ -112,6 +114,8 @@ def own_lines(risks: pl.DataFrame, by: list[str], regressors: int) -> Lines:
         gram=gram,
         own=np.column_stack([means[:, -1] - np.sum(slopes * offset, axis=1), slopes]),
         determined=np.asarray(spanned.all(axis=1)),
+        stretch=1
+        + w * _ratio(np.einsum("jk,jkl->jl", offset, directions) ** 2, sizes * spanned).sum(axis=1),
         within=_ratio(within, counted)[portfolio],
         has_within=(counted > 0)[portfolio],
     )

@@ -65,7 +65,11 @@ def _iterate(own: Array, gram: Array, s2: float, sweeps: Iterable[int]) -> tuple
     scale = np.average(own**2, axis=0, weights=gram.diagonal(axis1=1, axis2=2)).max()
     if scale <= (1e-14 * np.abs(centre).max()) ** 2:
         return centre, np.zeros_like(gram[0]), 0
-    noise = _positive(s2, scale * np.median(gram[:, 0, 0])) * np.linalg.inv(gram)
+    noise = s2 * np.linalg.inv(gram)
+    # With a singular A, rounding grows as the noise shrinks. Without noise, every Z is I.
+    least_noise = np.linalg.eigvalsh(noise).min() / scale
+    if np.abs(noise).max() < 1e-10 * scale:
+        return centre + own.mean(axis=0), np.cov(own.T), 0
 
     def step(state: Array) -> tuple[Array, tuple[Array, Array]]:
         # Symmetrising, or a leap, can turn a small variance negative. Cutting it to 0 would
@@ -83,7 +87,9 @@ def _iterate(own: Array, gram: Array, s2: float, sweeps: Iterable[int]) -> tuple
             np.where(np.abs(a) > 1e-10 * scale, a, 0),
         )
 
-    (beta, a), iterations = fixed_point(step, np.eye(len(centre)).ravel(), 1e-12, sweeps)
+    (beta, a), iterations = fixed_point(
+        step, np.eye(len(centre)).ravel(), float(np.clip(1e-15 / least_noise, 1e-12, 1e-6)), sweeps
+    )
     return centre + beta, a, iterations
 
 
@@ -93,14 +99,11 @@ def credibility_lines(lines: Lines, structure: Structure) -> Array:
     Written so, it holds for a singular G too, with `b` any least-squares solution.
     """
     product = structure.between @ lines.gram
-    s2 = _positive(lines.within, np.abs(product).max(axis=(1, 2)))
+    # Where s² is 0, a stand-in small enough to give the limit.
+    size = np.abs(product).max(axis=(1, 2))
+    s2 = np.where(lines.within > 0, lines.within, np.where(size > 0, 1e-10 * size, 1.0))
     system = product / s2[:, None, None] + np.eye(product.shape[1])
     distance = lines.own - structure.collective
     shrinkage = np.linalg.solve(system, distance[:, :, None])[:, :, 0]
     shrinkage[(lines.within == 0) & lines.determined & product.any(axis=(1, 2))] = 0
     return lines.own - shrinkage
-
-
-def _positive(s2: Array | float, reference: Array) -> Array:
-    """s², or where it is 0 a stand-in small enough to give the limit."""
-    return np.where(np.greater(s2, 0), s2, np.where(reference > 0, 1e-10 * reference, 1.0))

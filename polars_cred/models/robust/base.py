@@ -11,7 +11,7 @@ import polars as pl
 from polars_cred import arguments
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import not_negative
-from polars_cred.expressions import Groups, quotient
+from polars_cred.expressions import Groups, quotient, without_rounding
 from polars_cred.models import doubts
 from polars_cred.models.base import Parameter, RiskModel
 from polars_cred.models.robust.samples import Samples, Truncated, Vector
@@ -78,11 +78,10 @@ class RobustModel(RiskModel):
         ]
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
-        portfolio = Groups(self._layout().by)
-        yield doubts.Doubt(
-            (pl.col("estimate") < 0) & (portfolio.sum(observed < 0) == 0),
-            "Some estimates are negative: the correction for truncation overshoots. Truncate "
-            "less (a higher `c2` or `cap`), or use `buhlmann_straub`.",
+        yield doubts.negative_estimates(
+            self._layout(),
+            "The correction for truncation overshoots. Truncate less (a higher `c2` or `cap`), or "
+            "use `buhlmann_straub`.",
         )
 
     def _columns(self) -> list[str]:
@@ -109,8 +108,9 @@ class Semilinear(RobustModel):
     def _credibility(self, risks: pl.LazyFrame) -> pl.LazyFrame:
         """Add α as `z`. A risk's IF is its `slope` times the truncated observation less T."""
         portfolio, freedom = Groups(self._layout().by), pl.col("freedom")
+        squares = without_rounding(pl.col("squares"), t, weight)
         risks = risks.with_columns(
-            V=quotient(portfolio.sum(pl.col("slope") ** 2 * pl.col("squares")), freedom),
+            V=quotient(portfolio.sum(pl.col("slope") ** 2 * squares), freedom),
             K=quotient(portfolio.sum(pl.col("slope") * pl.col("cross")), freedom),
         )
         raw = quotient(pl.col("B"), pl.col("c"))
@@ -130,8 +130,14 @@ class Semilinear(RobustModel):
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield from super()._doubts()
+        portfolio = Groups(self._layout().by)
         yield doubts.Doubt(
-            (Groups(self._layout().by).sum(z) == 0) & (self.alpha is None),
+            (pl.col("A") == 0) & (portfolio.sum(z) > 0) & (self.alpha is None),
+            "The robust means' between variance is estimated at 0 but their covariance is not, so "
+            "alpha is overestimated. Truncate less, or give `alpha`.",
+        )
+        yield doubts.Doubt(
+            (portfolio.sum(z) == 0) & (self.alpha is None),
             "The between variance is estimated at or below 0: the robust means differ by no more "
             "than chance, so z is 0 and every estimate is the collective.",
         )

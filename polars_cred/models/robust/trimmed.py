@@ -80,8 +80,12 @@ def _candidates(x: Vector, portfolio: Index) -> Vector:
     )
     last = np.bincount(portfolio).cumsum() - 1
     least = x[np.append(0, last[:-1] + 1)]
-    # Most observations may be 0, and a cap there says nothing.
-    above = np.maximum(np.bincount(portfolio, x > least[portfolio]), 1)
+    # Most observations may be 0, or a minimum claim. Every cap between that and the next value
+    # gives the same estimates, until so little is left above it that rounding takes over.
+    clear = x > (least + 1e-9 * np.abs(least))[portfolio]
+    above = np.maximum(np.bincount(portfolio, clear), 1)
     steps = np.linspace(0, 1, 20)[:, None]
     from_the_top = np.vstack([steps * (above - 1), above**steps - 1]).round().astype(np.intp)
-    return np.vstack([x[last - from_the_top], least + steps[1::2] * (x[last] - least)])
+    quantiles = x[last - from_the_top]
+    lowest = quantiles.min(axis=0)
+    return np.vstack([quantiles, lowest + steps[1::2] * (x[last] - lowest)])

@@ -102,7 +102,7 @@ class Tariff(Model):
             multiplies=self._multiplies,
             solve=partial(self._solution, run=run),
         )
-        each = partial(each_portfolio, layout.by, solve)
+        each = partial(each_portfolio, layout, solve)
         solved = run.step(self._prepare(cells), each, added_columns(len(indices)))
         combine = pl.Expr.mul if self._multiplies else pl.Expr.add
         rate = reduce(combine, (pl.col(f"effect_{i}") for i in indices), pl.col("collective"))
@@ -120,8 +120,8 @@ class Tariff(Model):
             yield doubts.only_one(cells == 1, "cell", "`between_variance`")
         yield doubts.Shortage(
             pl.col("too_few") > 0,
-            f"The factors have as many levels as there are observations, so `{self._noise_name}` "
-            "cannot be estimated. Supply more observations or fewer factors, or give it.",
+            f"The factors can fit the observations exactly, so `{self._noise_name}` cannot be "
+            "estimated. Supply more observations or fewer factors, or give it.",
         )
         yield doubts.Doubt(
             pl.col("aliased") > 0,
@@ -143,11 +143,7 @@ class Tariff(Model):
                     "Group them, or let `multiplicative` shrink the factor.",
                 )
         if not self._multiplies:
-            yield doubts.Doubt(
-                (pl.col("estimate") < 0) & (Groups(self._layout().by).sum(pl.col("x") < 0) == 0),
-                "Some estimates are negative, though no cell's mean is. A multiplicative tariff "
-                "cannot be.",
-            )
+            yield doubts.negative_estimates(self._layout(), "A multiplicative tariff cannot be.")
 
     def _sweeps(self, run: Run) -> Iterator[int]:
         cure = "Raise `max_iterations`, drop overlapping factors, or group thin fixed levels."

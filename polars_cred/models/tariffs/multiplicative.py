@@ -1,5 +1,6 @@
 """Gisler and Müller's multiplicative credibility tariff. See docs/models/tariffs.md."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -8,8 +9,9 @@ import polars as pl
 from polars_cred import arguments
 from polars_cred.experience import covariates
 from polars_cred.experience.layout import Layout, Rule
-from polars_cred.expressions import quotient
+from polars_cred.expressions import Groups, quotient
 from polars_cred.fit.record import Predictor, Term
+from polars_cred.models import doubts
 from polars_cred.models.base import Dates, Levels
 from polars_cred.models.run import Run
 from polars_cred.models.tariffs.cells import Cells
@@ -75,7 +77,9 @@ class Multiplicative(ShrunkTariff):
             name="positive base rate",
         )
         return replace(
-            covariates.carry(layout, "base", self.base_rate, w=w, wx=w * x, wxx=w * x**2),
+            covariates.carry(
+                layout, "base", self.base_rate, usable=base > 0, w=w, wx=w * x, wxx=w * x**2
+            ),
             row_rules=(positive,),
             squares=False,
             variant=f"power {float(self.power)}",
@@ -94,6 +98,18 @@ class Multiplicative(ShrunkTariff):
     def _solution(self, cells: Cells, flat: float, aliased: int, run: Run) -> Solution:
         solver = Solver(Product(cells, self.power), self._variances(), aliased)
         return solver.solve(self._collective(flat), self.tolerance, self._sweeps(run))
+
+    def _doubts(self) -> Iterator[doubts.Doubt]:
+        yield from super()._doubts()
+        portfolio = Groups(self._layout().by)
+        balance = quotient(
+            portfolio.sum(weight * pl.col("estimate")), portfolio.sum(pl.col("loss"))
+        )
+        yield doubts.Doubt(
+            ((balance - 1).abs() > 0.05) & isinstance(self.collective, str),
+            "The premiums miss the total loss by more than 5%. Only power=1 with the default "
+            "collective reproduces it. Use that, or rescale: fit.table has what was observed.",
+        )
 
     def _columns(self) -> list[str | tuple[str, str]]:
         return [*([] if self.base_rate is None else [("base", "base_rate")]), *super()._columns()]

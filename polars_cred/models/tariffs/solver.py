@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from polars_cred.errors import ConvergenceError
 from polars_cred.models.acceleration import fixed_point
 from polars_cred.models.tariffs.cells import TooFewObservations, Vector
 from polars_cred.models.tariffs.structures import Structure
@@ -18,6 +19,8 @@ from polars_cred.models.tariffs.structures import Structure
 FIXED = math.inf
 # A product's effects stay positive, so that their logarithms exist.
 _SMALLEST_EFFECT = 1e-30
+# Claim-free levels can be fitted ever more closely, which takes the dispersion to 0 with them.
+_COLLAPSED = 1e-10
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ class Solver:
         flat_noise /= max(cells.observations - 1, 1)
         edges = np.cumsum([1, *(factor.size for factor in cells.factors)])
 
+        noises: list[float] = []
+
         def sweep(state: Vector) -> tuple[Vector, Solution]:
             mean, *effects = np.split(structure.unlink(state[:-1]), edges[:-1])
             within = self.given.within
@@ -71,11 +76,19 @@ class Solver:
             noise = 1.0
             if self.given.within is None and flat_noise and found.within is not None:
                 noise = math.sqrt(found.within / flat_noise)
+            noises.append(noise)
             return np.append(linked, noise), found
 
         state = np.zeros(edges[-1] + 1)
         state[0], state[-1] = structure.link(np.array([start]))[0], 1.0
-        solution, iterations = fixed_point(sweep, state, tolerance, sweeps)
+        try:
+            solution, iterations = fixed_point(sweep, state, tolerance, sweeps)
+        except ConvergenceError:
+            # The same collapse as in `_sweep`, when it is too slow to get there.
+            collapsing = len(noises) > 100 and min(noises) < 0.05
+            if structure.neutral and collapsing and (cells.mean == 0).any():
+                raise TooFewObservations from None
+            raise
         solution.iterations = iterations
 
         if collective is not None and has_fixed:
@@ -111,6 +124,8 @@ class Solver:
                 centre = np.average(x, weights=z if z.any() else u) if recentre else neutral
                 centres.append(centre)
                 new = neutral + z * (remove(x, centre) - neutral)
+                if neutral and self.given.within is None and new.min() < _COLLAPSED:
+                    raise TooFewObservations
                 new = np.maximum(new, _SMALLEST_EFFECT) if neutral else new
                 change = remove(new, old)
             structure.apply(fitted, index, change)

@@ -1,0 +1,82 @@
+"""Match a new frame's keys to a fit's, whatever their dtypes."""
+
+import polars as pl
+
+from polars_cred.errors import DataError
+from polars_cred.experience.layout import is_text, show
+from polars_cred.experience.report import folded
+from polars_cred.experience.rows import named
+
+
+def comparable(fitted: pl.Series, dtype: pl.DataType) -> tuple[pl.Series, pl.Expr]:
+    """The fit's labels and the frame's in one dtype, so that 7 finds '007'."""
+    new = named(fitted.name)
+    if dtype == fitted.dtype:
+        return fitted, new
+    if dtype == pl.Null:
+        return fitted, new.cast(fitted.dtype)
+    common = _common_dtype(fitted.name, fitted.dtype, dtype)
+    converted = fitted.to_frame().select(_convert(new, fitted.dtype, common)).to_series()
+    readable = converted.is_not_null()
+    if not readable.any() or converted.drop_nulls().n_unique() < fitted.filter(readable).n_unique():
+        raise DataError(
+            f"Column {fitted.name!r} is {dtype} here, and the fit's labels, such as {fitted[0]!r}, "
+            f"cannot be told apart as {dtype}. Give the column the labels that were fitted."
+        )
+    return converted, _convert(new, dtype, common)
+
+
+def doubt_about(fitted: pl.Series, new: pl.Series) -> str | None:
+    """Why some of the new labels, which count as unseen, may not be meant to."""
+    where = f"Column {fitted.name!r} has"
+    if new.has_nulls():
+        return f"{where} nulls"
+    new = new.unique().alias(fitted.name)
+    known, convert = comparable(fitted, new.dtype)
+    converted = new.to_frame().select(convert).to_series()
+    if converted.has_nulls():
+        example = show(new.filter(converted.is_null())[0])
+        return f"{where} labels such as {example}, unlike the fit's {show(fitted[0])}"
+    if not (is_text(new.dtype) and is_text(fitted.dtype)):
+        return None
+    known, converted = known.cast(pl.String), converted.cast(pl.String)
+    unseen = converted.filter(~converted.is_in(known.implode()))
+    if unseen.is_empty():
+        return None
+    alike = unseen.filter(
+        pl.select(folded(pl.lit(unseen)).is_in(folded(pl.lit(known)).implode())).to_series()
+    )
+    return (
+        f"{where} {alike[0]!r}, a fitted label but for its case or spaces" if len(alike) else None
+    )
+
+
+def _common_dtype(name: str, one: pl.DataType, other: pl.DataType) -> pl.DataType:
+    typed = [dtype for dtype in (one, other) if not is_text(dtype)]
+    if not typed:
+        return pl.String()
+    if all(dtype.is_integer() or dtype == pl.Boolean for dtype in typed):
+        return pl.Int128()
+    if all(dtype.is_numeric() for dtype in typed):
+        return pl.Float32() if pl.Float32 in typed else pl.Float64()
+    if all(isinstance(dtype, pl.Date | pl.Datetime) for dtype in typed):
+        # Two zoned times are instants. Otherwise they are compared as clocks show them.
+        zones = [getattr(dtype, "time_zone", None) for dtype in (one, other)]
+        return pl.Datetime("us", "UTC" if all(zones) else None)
+    raise DataError(f"Column {name!r} was {one} in the fit and is {other} here. Cast it first.")
+
+
+def _convert(labels: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
+    if is_text(dtype):
+        labels = labels.cast(pl.String)
+        if common.is_temporal():
+            formats = ["%F", "%F %T%.f", "%FT%T%.f"]
+            labels = pl.coalesce(labels.str.to_datetime(form, strict=False) for form in formats)
+        elif common.is_integer():
+            labels = (
+                labels.str.strip_chars().str.to_lowercase().replace({"true": "1", "false": "0"})
+            )
+            labels = labels.str.replace(r"\.0*$", "")
+    elif isinstance(dtype, pl.Datetime) and getattr(common, "time_zone", None) is None:
+        labels = labels.dt.replace_time_zone(None)
+    return labels.cast(common, strict=False)
