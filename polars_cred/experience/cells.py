@@ -10,9 +10,12 @@ import polars as pl
 
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import OBSERVED, loss, row_status, status, value, weight
-from polars_cred.expressions import quotient
 
 observed = pl.col("observed")
+_COVARIANCES = [
+    pl.cov(loss, observed, ddof=0).alias("cov_loss"),
+    pl.cov(weight, observed, ddof=0).alias("cov_weight"),
+]
 
 
 def reduce(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
@@ -42,18 +45,7 @@ def summarise(observations: pl.LazyFrame, layout: Layout, count: str) -> pl.Lazy
     sums = [_count(count), pl.sum("weight", "loss", *layout.row_totals, *layout.sums)]
     if not layout.squares:
         return cells.agg(sums)
-    # Σw(x − m)² = n·[cov(wx, x) − m·cov(w, x)]. Unlike x − mean(x) this streams, and unlike
-    # Σwx² − (Σwx)²/Σw it stays exact when the mean is far larger than the spread.
-    cross = pl.col("cov_loss") - loss / weight * pl.col("cov_weight")
-    return (
-        cells.agg(
-            *sums,
-            cov_loss=pl.cov(loss, observed, ddof=0),
-            cov_weight=pl.cov(weight, observed, ddof=0),
-        )
-        .with_columns(squares=_if_observed(pl.col(count) * cross))
-        .drop("cov_loss", "cov_weight")
-    )
+    return _with_squares(cells.agg(*sums, *_COVARIANCES), pl.col(count), pl.lit(0.0))
 
 
 def merge(parts: Sequence[pl.DataFrame], *, summed: bool) -> pl.DataFrame:
@@ -63,12 +55,17 @@ def merge(parts: Sequence[pl.DataFrame], *, summed: bool) -> pl.DataFrame:
         return stacked
     cells, columns = stacked.lazy(), stacked.columns
     keys = columns[: columns.index("status") + 1]
-    if "squares" in columns:
-        # Each part adds its distance from the common mean (Chan, Golub and LeVeque).
-        common = quotient(loss.sum().over(keys), weight.sum().over(keys))
-        apart = _if_observed(weight * (loss / weight - common) ** 2)
-        cells = cells.with_columns(pl.col("squares") + apart)
-    return cells.group_by(keys).agg(pl.all().sum()).collect(engine="streaming")
+    sums = pl.col(columns[len(keys) :]).sum()
+    if "squares" not in columns:
+        return cells.group_by(keys).agg(sums).collect(engine="streaming")
+    # The parts' own squares, plus those of their means about the common mean.
+    merged = (
+        cells.with_columns(observed=loss / weight)
+        .group_by(keys)
+        .agg(sums, _count("parts"), *_COVARIANCES)
+    )
+    merged = _with_squares(merged, pl.col("parts"), pl.col("squares"))
+    return merged.select(columns).collect(engine="streaming")
 
 
 def cell_keys(layout: Layout) -> list[str]:
@@ -84,5 +81,12 @@ def _count(name: str) -> pl.Expr:
     return pl.len().cast(pl.Int64).alias(name)
 
 
-def _if_observed(squares: pl.Expr) -> pl.Expr:
-    return pl.when(status == OBSERVED).then(squares).otherwise(0.0)
+def _with_squares(cells: pl.LazyFrame, count: pl.Expr, own: pl.Expr) -> pl.LazyFrame:
+    """Σw(x − m)² = n·[cov(wx, x) − m·cov(w, x)].
+
+    Unlike x − mean(x) this streams, and unlike Σwx² − (Σwx)²/Σw it keeps its digits when the mean
+    is far larger than the spread.
+    """
+    squares = own + count * (pl.col("cov_loss") - loss / weight * pl.col("cov_weight"))
+    counted = pl.when(status == OBSERVED).then(squares).otherwise(0.0)
+    return cells.with_columns(squares=counted).drop("cov_loss", "cov_weight")

@@ -1,6 +1,7 @@
 """One portfolio's cells, with each factor's levels numbered, as the solver needs them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -24,10 +25,15 @@ class Factor:
         coded = keys.join(levels, on=keys.columns, how="left", maintain_order="left")
         return cls(coded["code"].to_numpy().astype(np.intp), levels.height)
 
+    @cached_property
+    def _levels(self) -> pl.Series:
+        # NumPy gathers fastest by its own index type, and Polars groups fastest by a narrow one.
+        return pl.Series(self.codes).cast(pl.UInt32)
+
     def sums(self, *values: Vector) -> list[Vector]:
         """Each of `values` summed by level."""
         names = [str(index) for index in range(len(values))]
-        cells = pl.LazyFrame({"level": self.codes, **dict(zip(names, values, strict=True))})
+        cells = pl.LazyFrame({"level": self._levels, **dict(zip(names, values, strict=True))})
         levels = cells.group_by("level").sum().collect(engine="streaming")
         sums = np.zeros((len(values), self.size))
         sums[:, levels["level"].to_numpy()] = [levels[name].to_numpy() for name in names]
