@@ -233,6 +233,24 @@ def test_bad_arguments(options, message):
         cred.BuhlmannStraub("risk", **{"loss": "x"} | options)
 
 
+def test_many_keys_of_every_dtype_sort_as_polars_sorts_them():
+    labels = pl.Series(["b", "10", "é", "9", "a b"])
+    dtypes = {"e": pl.Enum(labels), "c": pl.Categorical, "s": pl.String}
+    data = pl.select(i=pl.int_range(250)).select(
+        *(
+            pl.lit(labels).gather(pl.col("i") // 5**n % 5).cast(t).alias(k)
+            for n, (k, t) in enumerate(dtypes.items())
+        ),
+        d=(pl.col("i") // 125 - 1).cast(pl.Date),
+        x="i",
+    )
+    keys = ["e", "c", "d", "s"]
+    assert (
+        data.cred.buhlmann(keys, ratio="x", k=1)["observed"].to_list()
+        == data.sort(keys)["x"].to_list()
+    )
+
+
 def test_numpy_arguments_do_not_wrap():
     big = np.int32(70_000)
     assert_close(

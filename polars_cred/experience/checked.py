@@ -68,10 +68,12 @@ def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
         cells = cells.with_columns(squares=without_rounding(pl.col("squares"), observed, weight))
     if layout.regressors:
         return cells
+    # Past two keys, Polars sorts one struct of them about twice as fast.
+    cells = cells.sort(pl.struct(layout.path) if len(layout.path) > 2 else layout.path)
     # A key has at most two cells, and its empty one matters only if it is alone.
-    first = starts_run(layout.path)
-    return cells.sort(layout.path).filter(
-        (pl.col("n") > 0) | (first & first.shift(-1, fill_value=True))
+    first, seen = starts_run(layout.path), pl.col("n") > 0
+    return cells.filter(
+        pl.when(seen.all()).then(seen).otherwise(seen | (first & first.shift(-1, fill_value=True)))
     )
 
 
