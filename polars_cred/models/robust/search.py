@@ -7,7 +7,8 @@ import numpy as np
 from polars_cred.models.robust.samples import Vector
 
 _GOLDEN = (5**0.5 - 1) / 2
-_REFINEMENTS = 36
+# Few enough that rounding decides no comparison, so that every run takes the same path.
+_REFINEMENTS = 20
 
 
 def minimise(cost: Callable[[Vector], Vector], grid: Vector, sweeps: Iterator[int]) -> Vector:
@@ -28,14 +29,28 @@ def minimise(cost: Callable[[Vector], Vector], grid: Vector, sweeps: Iterator[in
     low = np.where(grid < best - apart, grid, grid.min(axis=0)).max(axis=0)
     high = np.where(grid > best + apart, grid, grid.max(axis=0)).min(axis=0)
 
+    point, value = _refine(counted, low, high)
+    return np.asarray(np.where(value < least - slack, point, best))
+
+
+def _refine(cost: Callable[[Vector], Vector], low: Vector, high: Vector) -> tuple[Vector, Vector]:
     point = low + _GOLDEN * (high - low)
-    value = counted(point)
+    value = cost(point)
     for _ in range(_REFINEMENTS):
         to_the_left = point - low > high - point
         other = np.where(to_the_left, high - _GOLDEN * (high - low), low + _GOLDEN * (high - low))
-        other_value = counted(other)
+        other_value = cost(other)
         better = other_value < value
         loser, point = np.where(better, point, other), np.where(better, other, point)
         value = np.minimum(value, other_value)
         low, high = np.where(loser < point, loser, low), np.where(loser < point, high, loser)
-    return np.asarray(np.where(value < least - slack, point, best))
+
+    # Where the cost is smooth, a parabola through the last three points gives the other digits.
+    left, right = (point - low) * (cost(high) - value), (high - point) * (cost(low) - value)
+    bend = np.where(left + right > 0, left + right, np.inf)
+    vertex = np.clip(
+        point + ((high - point) * right - (point - low) * left) / (2 * bend), low, high
+    )
+    at_vertex = cost(vertex)
+    smooth = at_vertex <= value + 1e-13 * np.abs(value)
+    return np.where(smooth, vertex, point), np.where(smooth, at_vertex, value)
