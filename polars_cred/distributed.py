@@ -94,6 +94,7 @@ def _reduce(model: Model, piece: _Piece, prepare: Prepare | None) -> Experience:
 def _require_row_by_row(model: Model, rows: pl.LazyFrame) -> None:
     """A cap at a quantile, say, would be each piece's own. Only Polars 2 can tell."""
     layout = model._layout()
+    # First, so that a missing column gets our message and not that of Polars below.
     select_rows(rows, layout)
     for column in (layout.value, layout.weight, *layout.totals.values()):
         separable = isinstance(column, pl.Expr) and getattr(column.meta, "is_row_separable", None)

@@ -10,9 +10,9 @@ from collections.abc import Callable, Generator, Iterable
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-Vector = NDArray[np.float64]
+from polars_cred.models.arrays import Vector
+
 T = TypeVar("T")
 # Yields the state to step from, and is sent the result.
 Method = Generator[Vector, Vector, Vector]

@@ -172,7 +172,7 @@ class Model(ABC):
         judged = judge(cells.lazy(), layout).collect(engine="in-memory")
         solved = self._solve_now(judged.lazy(), run)
         parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
-        levels = self._levels(solved)
+        sums, levels = judged.select("status", "rows", "weight", "loss"), self._levels(solved)
         record = Record(
             model=type(self).__name__,
             title=self._title,
@@ -180,7 +180,7 @@ class Model(ABC):
             assumptions=self._assumptions(),
             by=list(layout.by_names),
             keys=list(layout.key_names),
-            data={name: totals(judged.filter(part)) for name, part in parts.items()},
+            data={name: totals(sums.filter(part)) for name, part in parts.items()},
             table=self._table(solved),
             parameters=self._parameter_table(solved),
             levels=levels,

@@ -18,6 +18,7 @@ from polars_cred.models.variance import (
     observed,
     pooled_within,
     pseudo_variance,
+    unbiased,
     weight,
     z_from_variances,
 )
@@ -115,7 +116,7 @@ class OneLevel(Model):
             raw = quotient(within, pl.lit(float(self.k)))
         else:
             risks = between_sums(risks, portfolio, weight, within, observed)
-            raw = quotient(pl.col("B"), pl.col("c"))
+            raw = unbiased
         risks = risks.with_columns(
             between_variance_raw=raw, between_variance=raw.clip(lower_bound=0), iterations=0.0
         )

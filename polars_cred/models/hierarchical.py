@@ -26,6 +26,7 @@ from polars_cred.models.variance import (
     pooled_within,
     pseudo_variance,
     repeats,
+    unbiased,
     weight,
     z_from_variances,
 )
@@ -176,10 +177,12 @@ class Hierarchical(Model):
         if method == "ohlsson":
             raw = between = quotient(portfolio.sum(parent.once(b)), portfolio.sum(parent.once(c)))
         elif method == "sundt":
-            raw = between = portfolio.mean(quotient(b, c), parent.once(parent_weight * (c > 0)))
+            raw = between = portfolio.mean(unbiased, parent.once(parent_weight * (c > 0)))
         else:
-            each, counts = quotient(b, c), parent.once(parent_weight > 0)
-            raw, between = (portfolio.mean(e, counts) for e in (each, each.clip(lower_bound=0)))
+            counts = parent.once(parent_weight > 0)
+            raw, between = (
+                portfolio.mean(e, counts) for e in (unbiased, unbiased.clip(lower_bound=0))
+            )
         between = between.clip(lower_bound=0).fill_null(0.0)
         return leaves.with_columns(level.set(raw=raw, between=between))
 

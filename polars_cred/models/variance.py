@@ -9,6 +9,8 @@ n, weight, observed = pl.col("n"), pl.col("weight"), pl.col("observed")
 
 # Each risk's degrees of freedom for the within variance.
 repeats = (n - 1).clip(lower_bound=0)
+# After `between_sums`: the unbiased between (co)variance, before truncation at 0.
+unbiased = quotient(pl.col("B"), pl.col("c"))
 
 
 def pooled_within(portfolio: Groups) -> pl.Expr:

@@ -11,8 +11,9 @@ from polars_cred import arguments
 from polars_cred.experience.layout import Layout, Rule, describe
 from polars_cred.expressions import Groups
 from polars_cred.models import doubts
+from polars_cred.models.arrays import Vector
 from polars_cred.models.base import Parameter, RiskModel
-from polars_cred.models.bayes.laws import Law, Vector
+from polars_cred.models.bayes.laws import Law
 from polars_cred.models.bayes.priors import NormalNormal, Prior, Update
 from polars_cred.models.run import Run, each_portfolio
 from polars_cred.models.variance import observed, weight

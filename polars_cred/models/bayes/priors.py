@@ -11,8 +11,9 @@ import polars as pl
 
 from polars_cred import arguments
 from polars_cred.experience.rules import loss, weight
+from polars_cred.models.arrays import Vector
 from polars_cred.models.bayes import laws, marginal
-from polars_cred.models.bayes.laws import Law, Vector
+from polars_cred.models.bayes.laws import Law
 
 # The prior's parameters and the risks' sums, by name.
 Values = Mapping[str, Vector]

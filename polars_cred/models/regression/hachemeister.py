@@ -15,9 +15,10 @@ from polars_cred.experience.layout import Layout
 from polars_cred.expressions import Groups
 from polars_cred.fit.record import Predictor, Term
 from polars_cred.models import doubts
+from polars_cred.models.arrays import Array
 from polars_cred.models.base import Dates, Levels, Parameter, RiskModel
 from polars_cred.models.regression import structure
-from polars_cred.models.regression.lines import Array, cross_products, own_lines
+from polars_cred.models.regression.lines import cross_products, own_lines
 from polars_cred.models.run import Run
 from polars_cred.models.variance import observed, weight
 

@@ -10,14 +10,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.expressions import Groups, quotient, without_rounding
+from polars_cred.models.arrays import Array, Index, Mask
 from polars_cred.models.variance import weight
-
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 
 # A variance below this share of its reference is rounding, and does not determine a slope.
 _NEGLIGIBLE = 1e-12
@@ -58,7 +55,7 @@ def cross_products(cells: pl.LazyFrame, path: list[str], regressors: list[str]) 
 class Lines:
     """Arrays with a first axis for the risks. A portfolio's values are repeated on its risks."""
 
-    portfolio: NDArray[np.intp]
+    portfolio: Index
     barycentre: Array
     # From slopes on the orthonormal design to slopes on the regressors.
     to_slopes: Array
@@ -130,7 +127,7 @@ def _orthonormalise(covariance: Array) -> tuple[Array, Mask]:
     return np.linalg.inv(np.linalg.cholesky(covariance)).swapaxes(1, 2).astype(float), varies
 
 
-def _totals(values: Array, portfolio: NDArray[np.intp]) -> Array:
+def _totals(values: Array, portfolio: Index) -> Array:
     return np.add.reduceat(values, np.flatnonzero(np.diff(portfolio, prepend=-1)), axis=0)
 
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_cred.expressions import Groups, quotient
+from polars_cred.expressions import Groups
 from polars_cred.models.acceleration import fixed_point
-from polars_cred.models.regression.lines import Array, Lines, Mask
+from polars_cred.models.arrays import Array, Mask
+from polars_cred.models.regression.lines import Lines
 from polars_cred.models.run import Run
-from polars_cred.models.variance import between_sums, pseudo_variance, z_from_variances
+from polars_cred.models.variance import between_sums, pseudo_variance, unbiased, z_from_variances
 
 u, b, within, between, z = (pl.col(name) for name in ("u", "b", "within", "between", "z"))
 
@@ -30,9 +31,8 @@ def at_barycentre(lines: Lines, usable: Mask, iterative: bool, run: Run) -> tupl
     for index in range(lines.own.shape[1]):
         columns = {"u": lines.gram[:, index, index] * usable, "b": lines.own[:, index]}
         risks = pl.LazyFrame({"portfolio": lines.portfolio, "within": lines.within, **columns})
-        unbiased = quotient(pl.col("B"), pl.col("c")).clip(lower_bound=0).fill_null(0.0)
         part = between_sums(risks, portfolio, u, within, b).with_columns(
-            between=unbiased, steps=0.0
+            between=unbiased.clip(lower_bound=0).fill_null(0.0), steps=0.0
         )
         frame = part.collect()
         if iterative:
@@ -66,10 +66,12 @@ def _iterate(own: Array, gram: Array, s2: float, sweeps: Iterable[int]) -> tuple
     if scale <= (1e-14 * np.abs(centre).max()) ** 2:
         return centre, np.zeros_like(gram[0]), 0
     noise = s2 * np.linalg.inv(gram)
-    # With a singular A, rounding grows as the noise shrinks. Without noise, every Z is I.
-    least_noise = np.linalg.eigvalsh(noise).min() / scale
+    # Without noise, every Z is I.
     if np.abs(noise).max() < 1e-10 * scale:
         return centre + own.mean(axis=0), np.cov(own.T), 0
+    # With a singular A, rounding grows as the noise shrinks.
+    least_noise = np.linalg.eigvalsh(noise).min() / scale
+    tolerance = float(np.clip(1e-15 / least_noise, 1e-12, 1e-6))
 
     def step(state: Array) -> tuple[Array, tuple[Array, Array]]:
         # Symmetrising, or a leap, can turn a small variance negative. Cutting it to 0 would
@@ -87,9 +89,7 @@ def _iterate(own: Array, gram: Array, s2: float, sweeps: Iterable[int]) -> tuple
             np.where(np.abs(a) > 1e-10 * scale, a, 0),
         )
 
-    (beta, a), iterations = fixed_point(
-        step, np.eye(len(centre)).ravel(), float(np.clip(1e-15 / least_noise, 1e-12, 1e-6)), sweeps
-    )
+    (beta, a), iterations = fixed_point(step, np.eye(len(centre)).ravel(), tolerance, sweeps)
     return centre + beta, a, iterations
 
 

@@ -13,10 +13,11 @@ from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import not_negative
 from polars_cred.expressions import Groups, quotient, without_rounding
 from polars_cred.models import doubts
+from polars_cred.models.arrays import Vector
 from polars_cred.models.base import Parameter, RiskModel
-from polars_cred.models.robust.samples import Samples, Truncated, Vector
+from polars_cred.models.robust.samples import Samples, Truncated
 from polars_cred.models.run import Run
-from polars_cred.models.variance import between_sums, observed, repeats, weight
+from polars_cred.models.variance import between_sums, observed, repeats, unbiased, weight
 from polars_cred.scale import check_constants
 
 t, z = pl.col("robust_mean"), pl.col("z")
@@ -113,11 +114,10 @@ class Semilinear(RobustModel):
             V=quotient(portfolio.sum(pl.col("slope") ** 2 * squares), freedom),
             K=quotient(portfolio.sum(pl.col("slope") * pl.col("cross")), freedom),
         )
-        raw = quotient(pl.col("B"), pl.col("c"))
         risks = between_sums(risks, portfolio, weight, pl.col("V"), t)
-        risks = risks.with_columns(A_raw=raw, A=raw.clip(lower_bound=0))
+        risks = risks.with_columns(A_raw=unbiased, A=unbiased.clip(lower_bound=0))
         risks = between_sums(risks, portfolio, weight, pl.col("K"), t, observed)
-        risks = risks.with_columns(C=raw.clip(lower_bound=0))
+        risks = risks.with_columns(C=unbiased.clip(lower_bound=0))
         alpha = quotient(pl.col("C") * weight, pl.col("A") * weight + pl.col("V"))
         return risks.with_columns(
             z=pl.when(weight > 0).then(given(self.alpha, alpha)).fill_null(0.0)

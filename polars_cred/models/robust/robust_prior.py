@@ -11,9 +11,10 @@ from polars_cred import arguments
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.expressions import Groups, credibility_factor, quotient
 from polars_cred.models import doubts
+from polars_cred.models.arrays import Vector
 from polars_cred.models.base import Parameter
 from polars_cred.models.robust.base import MEstimator, given, t, z
-from polars_cred.models.robust.samples import Samples, Vector
+from polars_cred.models.robust.samples import Samples
 from polars_cred.models.robust.search import minimise
 from polars_cred.models.run import Run
 from polars_cred.models.variance import observed, weight

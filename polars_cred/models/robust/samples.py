@@ -10,13 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from polars_cred.models.arrays import Index, Mask, Vector
 from polars_cred.models.variance import observed, weight
 from polars_cred.scale import TIE
-
-Vector = NDArray[np.float64]
-Index = NDArray[np.intp]
 
 # Whole-number claims often sit exactly on a limit. Rounding must not push them outside.
 ON_LIMIT = 1e-12
@@ -136,17 +133,17 @@ class Samples:
             cut = 0 if b == math.inf else b * (self.weight - upto)
             return loss + gamma * tau, self.weight + gamma - cut - a * below
 
-        def at_most_root(t: Vector, low: Index, high: Index) -> NDArray[np.bool_]:
+        def at_most_root(t: Vector, low: Index, high: Index) -> Mask:
             numerator, divisor = equation(low, high)
             return numerator >= divisor * t
 
         def count_below(limit: Vector) -> Index:
             return self._leading(lambda x, _: x < limit)
 
-        def kept(x: Vector, rank: Index) -> NDArray[np.bool_]:
+        def kept(x: Vector, rank: Index) -> Mask:
             return at_most_root(x / b, count_below(a * x / b) if a else none, rank)
 
-        def raised(x: Vector, rank: Index) -> NDArray[np.bool_]:
+        def raised(x: Vector, rank: Index) -> Mask:
             return at_most_root(
                 x / a, rank, self._count if b == math.inf else count_below(b * x / a)
             )
@@ -161,7 +158,7 @@ class Samples:
             return np.zeros(len(count))
         return np.where(count > 0, self._running[power][self._start + count - 1], 0.0)
 
-    def _leading(self, holds: Callable[[Vector, Index], NDArray[np.bool_]]) -> Index:
+    def _leading(self, holds: Callable[[Vector, Index], Mask]) -> Index:
         """How many of each risk's first values meet a condition that then stays false."""
         low, high = np.zeros_like(self._count), self._count
         while (open_ := low < high).any():

@@ -8,9 +8,10 @@ import polars as pl
 
 from polars_cred import arguments
 from polars_cred.experience.checked import portfolio_numbers
+from polars_cred.models.arrays import Index, Vector
 from polars_cred.models.base import Parameter
 from polars_cred.models.robust.base import Semilinear, with_truncation, z
-from polars_cred.models.robust.samples import Index, Samples, Vector
+from polars_cred.models.robust.samples import Samples
 from polars_cred.models.robust.search import minimise
 from polars_cred.models.run import Run
 

@@ -5,18 +5,15 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-Vector = NDArray[np.float64]
-Codes = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from polars_cred.models.arrays import Index, Mask, Vector
 
 
 @dataclass(frozen=True)
 class Factor:
     """Each cell's level, numbered from 0 to `size` − 1."""
 
-    codes: Codes
+    codes: Index
     size: int
 
     @classmethod

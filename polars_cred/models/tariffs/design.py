@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from polars_cred.models.tariffs.cells import Factor, Mask, Vector
+from polars_cred.models.arrays import Mask, Vector
+from polars_cred.models.tariffs.cells import Factor
 
 # The largest factor is eliminated. The other levels form a dense matrix, whose memory grows with
 # their square and whose time with their cube.

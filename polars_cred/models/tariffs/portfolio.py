@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_cred.models.tariffs.cells import Cells, Factor, Mask, TooFewObservations
+from polars_cred.models.arrays import Mask
+from polars_cred.models.tariffs.cells import Cells, Factor, TooFewObservations
 from polars_cred.models.tariffs.design import aliased_levels
 from polars_cred.models.tariffs.solver import FIXED, Solution, Variances
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from polars_cred.errors import ConvergenceError
 from polars_cred.models.acceleration import fixed_point
-from polars_cred.models.tariffs.cells import TooFewObservations, Vector
+from polars_cred.models.arrays import Vector
+from polars_cred.models.tariffs.cells import TooFewObservations
 from polars_cred.models.tariffs.structures import Structure
 
 # The between variance that gives z = 1.

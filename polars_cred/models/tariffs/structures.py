@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_cred.models.tariffs.cells import Cells, Vector
+from polars_cred.models.arrays import Vector
+from polars_cred.models.tariffs.cells import Cells
 
 
 class Structure(ABC):

@@ -1,0 +1,10 @@
+"""NumPy's array types, for the steps that are not expressions."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+# With more than one axis.
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
