@@ -1,12 +1,11 @@
 """Actuarial credibility, native to Polars. Importing it adds `.cred` to frames and expressions."""
 
 from polars_cred import datasets, namespace  # noqa: F401 (registers .cred)
-from polars_cred.backtesting.backtest import backtest
 from polars_cred.distributed import fit_distributed
 from polars_cred.errors import ConvergenceError, CredibilityWarning, DataError
+from polars_cred.estimation.model import Model
 from polars_cred.experience.experience import Experience, load_experience
-from polars_cred.fit.fit import Fit, load
-from polars_cred.models.base import Model
+from polars_cred.fit import Fit, load
 from polars_cred.models.bayes.bayes import Bayes
 from polars_cred.models.bayes.priors import (
     BinomialBeta,
@@ -32,6 +31,7 @@ from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
 from polars_cred.reading.read import read_experience
 from polars_cred.reading.wide import from_wide
+from polars_cred.validation.backtest import backtest
 
 __all__ = [
     "Additive",

@@ -11,13 +11,13 @@ from typing import Any
 
 import polars as pl
 
-from polars_cred import arguments, extras
+from polars_cred.common import arguments, extras
+from polars_cred.common.files import PathLike
 from polars_cred.errors import DataError
+from polars_cred.estimation.model import Model, require_model
 from polars_cred.experience.experience import Experience
 from polars_cred.experience.rows import select_rows
-from polars_cred.files import PathLike
-from polars_cred.fit.fit import Fit
-from polars_cred.models.base import Model, require_model
+from polars_cred.fit import Fit
 
 Prepare = Callable[[pl.LazyFrame], pl.LazyFrame]
 

@@ -6,17 +6,17 @@ from typing import Any, Concatenate, ParamSpec
 
 import polars as pl
 
-from polars_cred import expressions, scale
-from polars_cred.backtesting.backtest import backtest
-from polars_cred.expressions import Operand
-from polars_cred.fit.fit import Fit
-from polars_cred.models.base import Model, require_model
+from polars_cred.common import expressions
+from polars_cred.common.expressions import Operand
+from polars_cred.estimation.model import Model, require_model
+from polars_cred.fit import Fit
 from polars_cred.models.bayes.bayes import Bayes
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
 from polars_cred.models.de_vylder import DeVylder
 from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.limited_fluctuation import LimitedFluctuation
 from polars_cred.models.regression.hachemeister import Hachemeister
+from polars_cred.models.robust import m_scale
 from polars_cred.models.robust.robust import Robust
 from polars_cred.models.robust.robust_prior import RobustPrior
 from polars_cred.models.robust.trimmed import Trimmed
@@ -24,6 +24,7 @@ from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
 from polars_cred.reading.wide import from_wide
+from polars_cred.validation.backtest import backtest
 
 P = ParamSpec("P")
 AnyFrame = pl.DataFrame | pl.LazyFrame
@@ -128,4 +129,4 @@ class ExprNamespace:
         >>> pl.DataFrame({"x": [2, 4, 40]}).select(pl.col("x").cred.m_scale()).item()
         6.0
         """
-        return scale.m_scale(self._expression, c1, c2, weight)
+        return m_scale.m_scale(self._expression, c1, c2, weight)

@@ -155,7 +155,7 @@ def test_acceleration_finds_the_plain_iterations_answer(seed, rows, monkeypatch)
 
     with quietly():
         accelerated = model.estimate(data)
-        monkeypatch.setattr("polars_cred.models.acceleration._in_turn", plain)
+        monkeypatch.setattr("polars_cred.numerics.acceleration._in_turn", plain)
         assert_close(accelerated, model.estimate(data), 1e-6)
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from polars_cred import arguments
-from polars_cred.files import PathLike
+from polars_cred.common import arguments
+from polars_cred.common.files import PathLike
 
 _FREQUENCY, _SEVERITY = 0.2, 1000.0
 

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from polars_cred.common.expressions import Groups, quotient, without_rounding
 from polars_cred.experience.cells import observed, summarise
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.report import report
@@ -18,7 +19,6 @@ from polars_cred.experience.rules import (
     status,
     weight,
 )
-from polars_cred.expressions import Groups, quotient, without_rounding
 
 # A sum of several rows this far below its portfolio's largest is what rounding leaves of 0.
 _CANCELLED = 1e-13

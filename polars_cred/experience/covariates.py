@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import polars as pl
 
+from polars_cred.common.expressions import quotient
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import weight
-from polars_cred.expressions import quotient
 
 
 def carry(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from polars_cred.common.files import Manifest, PathLike, read_archive, write_archive
 from polars_cred.errors import counted
 from polars_cred.experience import cells
 from polars_cred.experience.layout import Column, Layout, describe, is_text
-from polars_cred.files import Manifest, PathLike, read_archive, write_archive
 
 # The cells' columns and status codes are part of this format.
 _FORMAT_VERSION = 1

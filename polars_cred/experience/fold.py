@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
+from polars_cred.common.progress import Tick, no_tick
 from polars_cred.experience import cells
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rows import part_of
-from polars_cred.progress import Tick, no_tick
 
 BATCH_ROWS = 3_000_000
 # Merging costs as much as the cells so far, so it waits until several times as many are new.

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
 from polars_cred.errors import DataError, counted
 from polars_cred.experience.layout import Column, Layout, describe, is_text
 

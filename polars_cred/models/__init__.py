@@ -1,1 +1,1 @@
-"""One estimator a file. Each turns checked cells into estimates."""
+"""The estimators: a file for each, and a folder for a family."""

@@ -6,14 +6,12 @@ from typing import ClassVar, Literal
 
 import polars as pl
 
-from polars_cred import arguments
-from polars_cred.experience.layout import Layout
-from polars_cred.experience.rules import not_negative
-from polars_cred.expressions import Groups, blend, credibility_factor, quotient
-from polars_cred.models import doubts
-from polars_cred.models.base import Model, Parameter, RiskModel
-from polars_cred.models.run import Run
-from polars_cred.models.variance import (
+from polars_cred.common import arguments
+from polars_cred.common.expressions import Groups, blend, credibility_factor, quotient
+from polars_cred.estimation import doubts
+from polars_cred.estimation.model import Model, Parameter, RiskModel
+from polars_cred.estimation.run import Run
+from polars_cred.estimation.variance import (
     between_sums,
     observed,
     pooled_within,
@@ -22,6 +20,8 @@ from polars_cred.models.variance import (
     weight,
     z_from_variances,
 )
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.rules import not_negative
 
 Collective = Literal["credibility", "weighted"] | float
 

@@ -5,9 +5,11 @@ from typing import ClassVar
 
 import polars as pl
 
-from polars_cred import arguments
-from polars_cred.expressions import Groups, quotient
-from polars_cred.models.base import Levels
+from polars_cred.common import arguments
+from polars_cred.common.expressions import Groups, quotient
+from polars_cred.estimation.model import Levels
+from polars_cred.estimation.run import Run
+from polars_cred.estimation.variance import observed, weight
 from polars_cred.models.buhlmann_straub import (
     OneLevel,
     between,
@@ -16,8 +18,6 @@ from polars_cred.models.buhlmann_straub import (
     squared_error,
     z,
 )
-from polars_cred.models.run import Run
-from polars_cred.models.variance import observed, weight
 
 u, v, beta, gamma = pl.col("u"), pl.col("v"), pl.col("beta"), pl.col("gamma")
 _SHARES = {

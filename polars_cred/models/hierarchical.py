@@ -11,16 +11,13 @@ from typing import ClassVar, Literal
 
 import polars as pl
 
-from polars_cred import arguments
-from polars_cred.arguments import Names
-from polars_cred.experience.checked import starts_run
-from polars_cred.expressions import Groups, blend, quotient
-from polars_cred.fit.record import Predictor, Term
-from polars_cred.models import doubts
-from polars_cred.models.base import Dates, Levels, Model, Parameter
-from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
-from polars_cred.models.run import Run
-from polars_cred.models.variance import (
+from polars_cred.common import arguments
+from polars_cred.common.arguments import Names
+from polars_cred.common.expressions import Groups, blend, quotient
+from polars_cred.estimation import doubts
+from polars_cred.estimation.model import Dates, Levels, Model, Parameter
+from polars_cred.estimation.run import Run
+from polars_cred.estimation.variance import (
     between_sums,
     observed,
     pooled_within,
@@ -30,6 +27,9 @@ from polars_cred.models.variance import (
     weight,
     z_from_variances,
 )
+from polars_cred.experience.checked import starts_run
+from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
+from polars_cred.results.record import Predictor, Term
 
 # What the level in hand passes up: its nodes' weights and means, and the variance below them.
 u, x, v = pl.col("u"), pl.col("x"), pl.col("v")

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import polars as pl
 
-from polars_cred import arguments
-from polars_cred.arguments import Names
+from polars_cred.common import arguments
+from polars_cred.common.arguments import Names
+from polars_cred.common.files import PathLike
 from polars_cred.errors import DataError
-from polars_cred.files import PathLike
 from polars_cred.reading.columns import type_columns
 from polars_cred.reading.numbers import MARKS
 from polars_cred.reading.table import find_table

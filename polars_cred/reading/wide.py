@@ -6,10 +6,10 @@ from datetime import date
 
 import polars as pl
 
-from polars_cred import arguments, frames
-from polars_cred.arguments import Names
+from polars_cred.common import arguments, frames
+from polars_cred.common.arguments import Names
+from polars_cred.common.frames import Frame
 from polars_cred.experience.rows import named
-from polars_cred.frames import Frame
 
 Measures = Names | Mapping[str, str] | None
 _GAP = r"[\s._()\[\]-]*"

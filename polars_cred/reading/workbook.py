@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import polars as pl
 
-from polars_cred import arguments, extras
+from polars_cred.common import arguments, extras
 from polars_cred.errors import DataError
 from polars_cred.reading.grid import NATIVE, Grid, fits, require_size
 

@@ -7,16 +7,16 @@ from typing import ClassVar, Literal
 import numpy as np
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
+from polars_cred.common.expressions import Groups
+from polars_cred.estimation import doubts
+from polars_cred.estimation.model import Parameter, RiskModel
+from polars_cred.estimation.run import Run, each_portfolio
+from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.layout import Layout, Rule, describe
-from polars_cred.expressions import Groups
-from polars_cred.models import doubts
-from polars_cred.models.arrays import Vector
-from polars_cred.models.base import Parameter, RiskModel
 from polars_cred.models.bayes.laws import Law
 from polars_cred.models.bayes.priors import NormalNormal, Prior, Update
-from polars_cred.models.run import Run, each_portfolio
-from polars_cred.models.variance import observed, weight
+from polars_cred.numerics.arrays import Vector
 
 _POINTS = ["mean", "median", "mode"]
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from polars_cred.models.arrays import Vector
+from polars_cred.numerics.arrays import Vector
 
 
 class Law(Protocol):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polars_cred.models.arrays import Vector
+from polars_cred.numerics.arrays import Vector
 
 Score = Callable[[float, float], float]
 # How far beyond the data's own scale a parameter is sought, either way.

@@ -9,11 +9,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
 from polars_cred.experience.rules import loss, weight
-from polars_cred.models.arrays import Vector
 from polars_cred.models.bayes import laws, marginal
 from polars_cred.models.bayes.laws import Law
+from polars_cred.numerics.arrays import Vector
 
 # The prior's parameters and the risks' sums, by name.
 Values = Mapping[str, Vector]

@@ -9,18 +9,18 @@ from typing import ClassVar, Literal
 import numpy as np
 import polars as pl
 
-from polars_cred import arguments
-from polars_cred.arguments import Names
+from polars_cred.common import arguments
+from polars_cred.common.arguments import Names
+from polars_cred.common.expressions import Groups
+from polars_cred.estimation import doubts
+from polars_cred.estimation.model import Dates, Levels, Parameter, RiskModel
+from polars_cred.estimation.run import Run
+from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.layout import Layout
-from polars_cred.expressions import Groups
-from polars_cred.fit.record import Predictor, Term
-from polars_cred.models import doubts
-from polars_cred.models.arrays import Array
-from polars_cred.models.base import Dates, Levels, Parameter, RiskModel
 from polars_cred.models.regression import structure
 from polars_cred.models.regression.lines import cross_products, own_lines
-from polars_cred.models.run import Run
-from polars_cred.models.variance import observed, weight
+from polars_cred.numerics.arrays import Array
+from polars_cred.results.record import Predictor, Term
 
 # How many times noisier than the barycentre method assumes a risk's level may be.
 _MOST_STRETCH = 5

@@ -11,10 +11,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 import polars as pl
 
+from polars_cred.common.expressions import Groups, quotient, without_rounding
+from polars_cred.estimation.variance import weight
 from polars_cred.experience.checked import portfolio_numbers
-from polars_cred.expressions import Groups, quotient, without_rounding
-from polars_cred.models.arrays import Array, Index, Mask
-from polars_cred.models.variance import weight
+from polars_cred.numerics.arrays import Array, Index, Mask
 
 # A variance below this share of its reference is rounding, and does not determine a slope.
 _NEGLIGIBLE = 1e-12

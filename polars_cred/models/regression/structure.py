@@ -6,12 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_cred.expressions import Groups
-from polars_cred.models.acceleration import fixed_point
-from polars_cred.models.arrays import Array, Mask
+from polars_cred.common.expressions import Groups
+from polars_cred.estimation.run import Run
+from polars_cred.estimation.variance import (
+    between_sums,
+    pseudo_variance,
+    unbiased,
+    z_from_variances,
+)
 from polars_cred.models.regression.lines import Lines
-from polars_cred.models.run import Run
-from polars_cred.models.variance import between_sums, pseudo_variance, unbiased, z_from_variances
+from polars_cred.numerics.acceleration import fixed_point
+from polars_cred.numerics.arrays import Array, Mask
 
 u, b, within, between, z = (pl.col(name) for name in ("u", "b", "within", "between", "z"))
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
+from polars_cred.common.expressions import Groups, quotient, without_rounding
+from polars_cred.estimation import doubts
+from polars_cred.estimation.model import Parameter, RiskModel
+from polars_cred.estimation.run import Run
+from polars_cred.estimation.variance import between_sums, observed, repeats, unbiased, weight
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import not_negative
-from polars_cred.expressions import Groups, quotient, without_rounding
-from polars_cred.models import doubts
-from polars_cred.models.arrays import Vector
-from polars_cred.models.base import Parameter, RiskModel
+from polars_cred.models.robust.m_scale import check_constants
 from polars_cred.models.robust.samples import Samples, Truncated
-from polars_cred.models.run import Run
-from polars_cred.models.variance import between_sums, observed, repeats, unbiased, weight
-from polars_cred.scale import check_constants
+from polars_cred.numerics.arrays import Vector
 
 t, z = pl.col("robust_mean"), pl.col("z")
 collective, robust_collective = pl.col("collective"), pl.col("robust_collective")

@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import polars as pl
 
-from polars_cred.expressions import quotient
-from polars_cred.models import doubts
+from polars_cred.common.expressions import quotient
+from polars_cred.estimation import doubts
+from polars_cred.estimation.run import Run
+from polars_cred.estimation.variance import weight
 from polars_cred.models.robust.base import MEstimator, Semilinear, t
 from polars_cred.models.robust.samples import Samples
-from polars_cred.models.run import Run
-from polars_cred.models.variance import weight
 
 
 @dataclass(frozen=True, eq=False, repr=False)

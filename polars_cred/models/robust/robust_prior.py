@@ -7,18 +7,18 @@ from typing import ClassVar
 import numpy as np
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
+from polars_cred.common.expressions import Groups, credibility_factor, quotient
+from polars_cred.estimation import doubts
+from polars_cred.estimation.model import Parameter
+from polars_cred.estimation.run import Run
+from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.checked import portfolio_numbers
-from polars_cred.expressions import Groups, credibility_factor, quotient
-from polars_cred.models import doubts
-from polars_cred.models.arrays import Vector
-from polars_cred.models.base import Parameter
 from polars_cred.models.robust.base import MEstimator, given, t, z
+from polars_cred.models.robust.m_scale import m_scale
 from polars_cred.models.robust.samples import Samples
-from polars_cred.models.robust.search import minimise
-from polars_cred.models.run import Run
-from polars_cred.models.variance import observed, weight
-from polars_cred.scale import m_scale
+from polars_cred.numerics.arrays import Vector
+from polars_cred.numerics.search import minimise
 
 gamma, tau = pl.col("gamma"), pl.col("tau")
 # γ is sought within this many powers of ten of a risk's average weight.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_cred.models.arrays import Index, Mask, Vector
-from polars_cred.models.variance import observed, weight
-from polars_cred.scale import TIE
+from polars_cred.estimation.variance import observed, weight
+from polars_cred.models.robust.m_scale import TIE
+from polars_cred.numerics.arrays import Index, Mask, Vector
 
 # Whole-number claims often sit exactly on a limit. Rounding must not push them outside.
 ON_LIMIT = 1e-12

@@ -6,14 +6,14 @@ from typing import ClassVar
 import numpy as np
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
+from polars_cred.estimation.model import Parameter
+from polars_cred.estimation.run import Run
 from polars_cred.experience.checked import portfolio_numbers
-from polars_cred.models.arrays import Index, Vector
-from polars_cred.models.base import Parameter
 from polars_cred.models.robust.base import Semilinear, with_truncation, z
 from polars_cred.models.robust.samples import Samples
-from polars_cred.models.robust.search import minimise
-from polars_cred.models.run import Run
+from polars_cred.numerics.arrays import Index, Vector
+from polars_cred.numerics.search import minimise
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

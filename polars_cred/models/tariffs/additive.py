@@ -5,8 +5,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from polars_cred import arguments
-from polars_cred.models.run import Run
+from polars_cred.common import arguments
+from polars_cred.estimation.run import Run
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.design import aliased_levels
 from polars_cred.models.tariffs.reml import reml

@@ -8,18 +8,18 @@ from typing import ClassVar
 
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
+from polars_cred.common.expressions import Groups
+from polars_cred.estimation import doubts
+from polars_cred.estimation.model import Dates, Levels, Model, Parameter
+from polars_cred.estimation.run import Run, each_portfolio
+from polars_cred.estimation.variance import weight
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import not_negative
-from polars_cred.expressions import Groups
-from polars_cred.fit.record import Predictor, Term
-from polars_cred.models import doubts
-from polars_cred.models.base import Dates, Levels, Model, Parameter
-from polars_cred.models.run import Run, each_portfolio
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.portfolio import added_columns, solve_portfolio
 from polars_cred.models.tariffs.solver import FIXED, Solution, Variances
-from polars_cred.models.variance import weight
+from polars_cred.results.record import Predictor, Term
 
 Factors = str | Sequence[str | Sequence[str]]
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from polars_cred.models.arrays import Index, Mask, Vector
+from polars_cred.numerics.arrays import Index, Mask, Vector
 
 
 @dataclass(frozen=True)

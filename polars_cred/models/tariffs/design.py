@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from polars_cred.models.arrays import Mask, Vector
 from polars_cred.models.tariffs.cells import Factor
+from polars_cred.numerics.arrays import Mask, Vector
 
 # The largest factor is eliminated. The other levels form a dense matrix, whose memory grows with
 # their square and whose time with their cube.

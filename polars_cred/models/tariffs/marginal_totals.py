@@ -3,9 +3,9 @@
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, Literal
 
-from polars_cred import arguments
-from polars_cred.models.base import Parameter
-from polars_cred.models.run import Run
+from polars_cred.common import arguments
+from polars_cred.estimation.model import Parameter
+from polars_cred.estimation.run import Run
 from polars_cred.models.tariffs.base import Tariff
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.solver import FIXED, Solution, Solver, Variances

@@ -6,19 +6,19 @@ from typing import ClassVar
 
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
+from polars_cred.common.expressions import Groups, quotient
+from polars_cred.estimation import doubts
+from polars_cred.estimation.model import Dates, Levels
+from polars_cred.estimation.run import Run
+from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience import covariates
 from polars_cred.experience.layout import Layout, Rule
-from polars_cred.expressions import Groups, quotient
-from polars_cred.fit.record import Predictor, Term
-from polars_cred.models import doubts
-from polars_cred.models.base import Dates, Levels
-from polars_cred.models.run import Run
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.shrunk import ShrunkTariff
 from polars_cred.models.tariffs.solver import Solution, Solver, Variances
 from polars_cred.models.tariffs.structures import Product
-from polars_cred.models.variance import observed, weight
+from polars_cred.results.record import Predictor, Term
 
 base = pl.col("base")
 

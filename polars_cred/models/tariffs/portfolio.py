@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_cred.models.arrays import Mask
 from polars_cred.models.tariffs.cells import Cells, Factor, TooFewObservations
 from polars_cred.models.tariffs.design import aliased_levels
 from polars_cred.models.tariffs.solver import FIXED, Solution, Variances
+from polars_cred.numerics.arrays import Mask
 
 # From the cells, their weighted mean and the number of aliased fixed effects.
 Solve = Callable[[Cells, float, int], Solution]

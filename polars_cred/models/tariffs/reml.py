@@ -13,10 +13,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from polars_cred.errors import ConvergenceError, DataError
-from polars_cred.models.arrays import Vector
 from polars_cred.models.tariffs import design
 from polars_cred.models.tariffs.cells import Cells, Factor, TooFewObservations
 from polars_cred.models.tariffs.solver import FIXED, Variances
+from polars_cred.numerics.arrays import Vector
 
 # Bounds on a typical level's z/(1 − z). At the lower one the variance is taken as 0.
 _LEAST_ODDS, _MOST_ODDS = 1e-8, 1e10

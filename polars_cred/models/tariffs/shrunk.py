@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from polars_cred import arguments
+from polars_cred.common import arguments
 from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
 from polars_cred.models.tariffs.base import Factors, Tariff, factor_columns
 from polars_cred.models.tariffs.solver import FIXED

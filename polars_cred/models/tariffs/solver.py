@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polars_cred.errors import ConvergenceError
-from polars_cred.models.acceleration import fixed_point
-from polars_cred.models.arrays import Vector
 from polars_cred.models.tariffs.cells import TooFewObservations
 from polars_cred.models.tariffs.structures import Structure
+from polars_cred.numerics.acceleration import fixed_point
+from polars_cred.numerics.arrays import Vector
 
 # The between variance that gives z = 1.
 FIXED = math.inf

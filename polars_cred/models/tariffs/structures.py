@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_cred.models.arrays import Vector
 from polars_cred.models.tariffs.cells import Cells
+from polars_cred.numerics.arrays import Vector
 
 
 class Structure(ABC):

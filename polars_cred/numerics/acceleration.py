@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from polars_cred.models.arrays import Vector
+from polars_cred.numerics.arrays import Vector
 
 T = TypeVar("T")
 # Yields the state to step from, and is sent the result.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from polars_cred.common.progress import Tick, no_tick
 from polars_cred.errors import ConvergenceError, counted
 from polars_cred.experience.layout import Layout
-from polars_cred.progress import Tick, no_tick
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,12 @@ from typing import ClassVar, Literal, NamedTuple
 
 import polars as pl
 
-from polars_cred import arguments, frames
-from polars_cred.arguments import Names
+from polars_cred.common import arguments, frames
+from polars_cred.common.arguments import Names
+from polars_cred.common.expressions import quotient
+from polars_cred.common.frames import Frame
+from polars_cred.common.progress import counter
+from polars_cred.estimation.run import Run
 from polars_cred.experience import cells as reduction
 from polars_cred.experience.checked import arrange, check, judge, starts_run
 from polars_cred.experience.experience import Experience, recipe, require_same
@@ -18,12 +22,8 @@ from polars_cred.experience.layout import Column, Layout
 from polars_cred.experience.report import totals
 from polars_cred.experience.rows import part_of, select_rows, select_together
 from polars_cred.experience.rules import EMPTY, OBSERVED, status
-from polars_cred.expressions import quotient
-from polars_cred.fit.fit import Fit
-from polars_cred.fit.record import Predictor, Record, Term
-from polars_cred.frames import Frame
-from polars_cred.models.run import Run
-from polars_cred.progress import counter
+from polars_cred.fit import Fit
+from polars_cred.results.record import Predictor, Record, Term
 
 Levels = dict[str, pl.DataFrame]
 # The regressors that are dates.

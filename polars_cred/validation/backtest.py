@@ -8,9 +8,10 @@ from typing import Any
 
 import polars as pl
 
-from polars_cred import arguments, frames
-from polars_cred.backtesting.scores import BASELINES, SCORES, score, when, with_baselines
+from polars_cred.common import arguments, frames
+from polars_cred.common.frames import Frame
 from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, warn
+from polars_cred.estimation.model import Model, require_model
 from polars_cred.experience.checked import judge
 from polars_cred.experience.experience import Experience, recipe
 from polars_cred.experience.fold import fold
@@ -18,9 +19,8 @@ from polars_cred.experience.layout import Layout, show
 from polars_cred.experience.report import report
 from polars_cred.experience.rows import MICROSECONDS_A_DAY, select_together
 from polars_cred.experience.rules import OBSERVED, status
-from polars_cred.fit.predict import predict
-from polars_cred.frames import Frame
-from polars_cred.models.base import Model, require_model
+from polars_cred.results.predict import predict
+from polars_cred.validation.scores import BASELINES, SCORES, score, when, with_baselines
 
 Models = Model | Sequence[Model] | Mapping[str, Model]
 

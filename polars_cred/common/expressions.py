@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
 
 Operand = pl.Expr | str | float
 

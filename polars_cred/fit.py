@@ -7,12 +7,13 @@ from typing import Any
 
 import polars as pl
 
-from polars_cred import arguments, frames
-from polars_cred.files import PathLike
-from polars_cred.fit import charts, storage, summary, workbook
-from polars_cred.fit.predict import predict
-from polars_cred.fit.record import Record
-from polars_cred.frames import Frame
+from polars_cred.common import arguments, frames
+from polars_cred.common.files import PathLike
+from polars_cred.common.frames import Frame
+from polars_cred.handover import charts, summary, workbook
+from polars_cred.results import storage
+from polars_cred.results.predict import predict
+from polars_cred.results.record import Record
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from polars_cred.common.expressions import Groups, quotient
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import loss, weight
-from polars_cred.expressions import Groups, quotient
 
 BASELINES = ["own_mean", "collective_mean"]
 SCORES = [

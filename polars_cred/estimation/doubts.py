@@ -5,9 +5,9 @@ from functools import partial
 
 import polars as pl
 
+from polars_cred.common.expressions import Groups
 from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, counted, warn
 from polars_cred.experience.layout import Layout
-from polars_cred.expressions import Groups
 
 
 @dataclass(frozen=True, eq=False)

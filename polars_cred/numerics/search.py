@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from polars_cred.models.arrays import Vector
+from polars_cred.numerics.arrays import Vector
 
 _GOLDEN = (5**0.5 - 1) / 2
 # Few enough that rounding decides no comparison, so that every run takes the same path.

@@ -8,8 +8,8 @@ import math
 
 import polars as pl
 
-from polars_cred import arguments
-from polars_cred.expressions import Operand, as_float, quotient
+from polars_cred.common import arguments
+from polars_cred.common.expressions import Operand, as_float, quotient
 
 # Sums of weights that agree this closely are taken as equal, as lemma 3.1's cases need.
 TIE = 1e-12

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import polars as pl
 
-from polars_cred.files import Manifest, PathLike, read_archive, write_archive
-from polars_cred.fit.record import Predictor, Record, Term
+from polars_cred.common.files import Manifest, PathLike, read_archive, write_archive
+from polars_cred.results.record import Predictor, Record, Term
 
 FORMAT_VERSION = 1
 _RECORD_FIELDS = ("model", "title", "arguments", "assumptions", "by", "keys", "data")

@@ -2,8 +2,8 @@
 
 import polars as pl
 
-from polars_cred.expressions import Groups, quotient, without_rounding
-from polars_cred.models.run import Run
+from polars_cred.common.expressions import Groups, quotient, without_rounding
+from polars_cred.estimation.run import Run
 
 n, weight, observed = pl.col("n"), pl.col("weight"), pl.col("observed")
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from polars_cred import arguments
+from polars_cred.common import arguments
 from polars_cred.errors import DataError, warn
 from polars_cred.experience.rows import as_number, named
-from polars_cred.fit.labels import comparable, doubt_about
-from polars_cred.fit.record import Predictor, Term
+from polars_cred.results.labels import comparable, doubt_about
+from polars_cred.results.record import Predictor, Term
 
 
 def predict(predictor: Predictor, frame: pl.LazyFrame, name: str, *, quiet: bool) -> pl.LazyFrame:

@@ -6,9 +6,9 @@ from typing import Any
 
 import polars as pl
 
-from polars_cred import arguments, extras
+from polars_cred.common import arguments, extras
 from polars_cred.experience.rows import named
-from polars_cred.fit.record import Record
+from polars_cred.results.record import Record
 
 _WIDTH, _ROW = 480, 17
 _COLOURS = {"estimate": "#1f5fa8", "observed": "#d9822b", "collective": "#555555"}

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from polars_cred import extras
-from polars_cred.files import PathLike, replacing
-from polars_cred.fit import summary
-from polars_cred.fit.record import Record
+from polars_cred.common import extras
+from polars_cred.common.files import PathLike, replacing
+from polars_cred.handover import summary
+from polars_cred.results.record import Record
 
 MOST_ROWS, _MOST_CHARACTERS, _LONGEST_NAME = 1_048_576, 32_767, 31
 # Excel keeps 15 digits, and its calendar is wrong before March 1900.

@@ -7,7 +7,7 @@ import polars as pl
 from polars_cred.errors import counted
 from polars_cred.experience.layout import show
 from polars_cred.experience.report import describe_totals
-from polars_cred.fit.record import Record
+from polars_cred.results.record import Record
 
 _MOST_PARAMETERS = 30
 

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of credibility models: arguments, files, frames and formulas."""

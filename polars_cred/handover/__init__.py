@@ -1,0 +1,1 @@
+"""A fit for its reader: the summary, charts and the workbook."""

@@ -1,0 +1,1 @@
+"""Iterations and searches on NumPy vectors, for all portfolios in step."""

@@ -1,0 +1,1 @@
+"""Judging models on experience that they have not seen."""
