@@ -14,6 +14,7 @@ import polars as pl
 from polars_cred.common import arguments, extras
 from polars_cred.common.files import PathLike
 from polars_cred.errors import DataError
+from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model, require_model
 from polars_cred.experience.experience import Experience
 from polars_cred.experience.rows import select_rows
@@ -93,7 +94,7 @@ def _reduce(model: Model, piece: _Piece, prepare: Prepare | None) -> Experience:
 
 def _require_row_by_row(model: Model, rows: pl.LazyFrame) -> None:
     """A cap at a quantile, say, would be each piece's own. Only Polars 2 can tell."""
-    layout = model._layout()
+    layout = driver.layout_of(model)
     # First, so that a missing column gets our message and not that of Polars below.
     select_rows(rows, layout)
     for column in (layout.value, layout.weight, *layout.totals.values()):

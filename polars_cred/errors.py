@@ -1,6 +1,8 @@
 """What the library raises and warns."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import polars as pl
 
@@ -25,10 +27,26 @@ class MissingColumnError(DataError, pl.exceptions.ColumnNotFoundError):
     """Both ours and Polars' own, so that a handler for either catches it."""
 
 
-def warn(message: str, category: type[CredibilityWarning] = CredibilityWarning) -> None:
+# What a fit has to say. They are values until a public function raises them, since Python's
+# filters are global: catching a warning in one thread can silence it in all.
+Findings = list[CredibilityWarning]
+
+
+@contextmanager
+def raising_findings() -> Iterator[Findings]:
+    findings: Findings = []
+    try:
+        yield findings
+    finally:
+        # Also before an error, which rows that were left out may explain.
+        for finding in findings:
+            warn(finding)
+
+
+def warn(finding: CredibilityWarning | str) -> None:
     # Polars calls us from its own threads, so there is no line of the user's to point to. Without
     # a registry the warning also shows every time, not just for the first fit that drops rows.
-    warnings.warn_explicit(message, category, "polars_cred", 0, "polars_cred")
+    warnings.warn_explicit(finding, CredibilityWarning, "polars_cred", 0, "polars_cred")
 
 
 def counted(count: float, noun: str) -> str:

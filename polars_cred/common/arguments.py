@@ -1,5 +1,6 @@
 """Checks on arguments. They raise at the call, before any row is read."""
 
+import dataclasses
 import difflib
 import math
 import numbers
@@ -22,6 +23,18 @@ def plain(value: object) -> object:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
     return value
+
+
+def given(model: Any) -> dict[str, str]:
+    """A dataclass's arguments that differ from their defaults, positional ones first, as text."""
+    found = {}
+    for field in sorted(dataclasses.fields(model), key=lambda field: bool(field.kw_only)):
+        value = getattr(model, field.name)
+        if isinstance(value, pl.Expr):
+            found[field.name] = str(value)
+        elif value != field.default:
+            found[field.name] = repr(value)
+    return found
 
 
 def names(argument: str, value: object, *, optional: bool = False) -> tuple[str, ...]:
@@ -106,9 +119,9 @@ def variances(argument: str, value: object, terms: Sequence[str]) -> dict[str, f
         if len(terms) != 1:
             raise TypeError(f"`{argument}` takes a mapping from {list(terms)} to numbers.")
         value = {terms[0]: value}
-    given: Mapping[Any, Any] = value or {}
+    supplied: Mapping[Any, Any] = value or {}
     found: dict[str, float | None] = dict.fromkeys(terms)
-    for term, variance in given.items():
+    for term, variance in supplied.items():
         name = ":".join(names(argument, term))
         choice(f"a key of {argument}", name, terms)
         number(f"{argument}[{name!r}]", variance, at_least=0)

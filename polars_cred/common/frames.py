@@ -1,9 +1,11 @@
 """Lazy in, lazy out; eager in, eager out."""
 
+import inspect
 from collections.abc import Callable
 from typing import TypeVar
 
 import polars as pl
+from polars.io.plugins import register_io_source
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 
@@ -21,3 +23,31 @@ def lazy(frame: pl.DataFrame | pl.LazyFrame) -> pl.LazyFrame:
 def transform(frame: Frame, plan: Callable[[pl.LazyFrame], pl.LazyFrame]) -> Frame:
     result = plan(lazy(frame))
     return result.collect() if isinstance(frame, pl.DataFrame) else result
+
+
+def now(plan: pl.LazyFrame) -> pl.DataFrame:
+    """For sorts and windows on cells, which are faster in memory than streaming."""
+    return plan.collect(engine="in-memory")
+
+
+def deferred(
+    frame: Frame, reads: pl.LazyFrame, compute: Callable[[], pl.DataFrame], schema: pl.Schema
+) -> Frame:
+    """What `compute` gives: now for a DataFrame, and on `collect` for a LazyFrame.
+
+    `reads` is the query that it runs, for `explain` to show.
+    """
+    if isinstance(frame, pl.DataFrame):
+        return compute()
+    start = pl.LazyFrame()
+    if "explain_detail" in inspect.signature(register_io_source).parameters:
+        start = register_io_source(
+            lambda *_: iter([pl.DataFrame()]),
+            schema={},
+            is_pure=True,
+            explain_name="polars_cred",
+            explain_detail=f"reads in batches:\n{reads.explain()}",
+        )
+    # Unlike a source, this runs in the caller's thread, where Ctrl-C reaches it. It keeps an
+    # error's type, and no later filter or selection can optimise it away.
+    return start.map_batches(lambda _: compute(), schema=schema)

@@ -1,12 +1,13 @@
 """What an estimate can reveal about a portfolio, and how that is reported."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import polars as pl
 
 from polars_cred.common.expressions import Groups
-from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, counted, warn
+from polars_cred.common.frames import now
+from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, counted
+from polars_cred.estimation.run import Run
 from polars_cred.experience.layout import Layout
 
 
@@ -50,32 +51,30 @@ def any_of(shortages: list[Shortage]) -> pl.Expr:
     return pl.any_horizontal(pl.lit(False), *(shortage.holds for shortage in shortages))
 
 
-def report(table: pl.LazyFrame, layout: Layout, *doubts: Doubt) -> pl.LazyFrame:
-    """The same table, which raises or warns when it is collected."""
-    return table.map_batches(partial(_report, layout, doubts))
-
-
-def _report(layout: Layout, doubts: tuple[Doubt, ...], table: pl.DataFrame) -> pl.DataFrame:
-    shortages = [doubt for doubt in doubts if isinstance(doubt, Shortage)]
-    remaining, findings = table, []
-    for shortage in shortages:
-        holds = shortage.holds.fill_null(False)
-        short = remaining.filter(holds)
-        if short.is_empty():
-            continue
-        if not layout.by:
-            raise DataError(shortage.message)
-        findings.append(f"\n- {_where(layout, short)}{shortage.message}")
-        remaining = remaining.filter(~holds)
-    if findings:
-        warn(
-            f"Portfolios with too little data get z 0 and their weighted mean:{''.join(findings)}",
-            NothingFittedWarning if remaining.is_empty() else CredibilityWarning,
+def report(table: pl.LazyFrame, layout: Layout, run: Run, *doubts: Doubt) -> pl.DataFrame:
+    """Collect the table. Raise for a shortage, and note in `run` what else holds."""
+    solved = now(table)
+    flags = {str(index): doubt.holds.fill_null(False) for index, doubt in enumerate(doubts)}
+    remaining = solved.with_columns(**flags).select(*layout.by, *flags)
+    short = []
+    for flag, doubt in zip(flags, doubts, strict=True):
+        if isinstance(doubt, Shortage) and remaining[flag].any():
+            if not layout.by:
+                raise DataError(doubt.message)
+            short.append(f"\n- {_where(layout, remaining.filter(flag))}{doubt.message}")
+            remaining = remaining.filter(~pl.col(flag))
+    if short:
+        kind = NothingFittedWarning if remaining.is_empty() else CredibilityWarning
+        run.findings.append(
+            kind(
+                f"Portfolios with too little data get z 0 and their weighted mean:{''.join(short)}"
+            )
         )
-    for doubt in doubts:
-        if doubt not in shortages and not (found := remaining.filter(doubt.holds)).is_empty():
-            warn(_where(layout, found) + doubt.message)
-    return table
+    for flag, doubt in zip(flags, doubts, strict=True):
+        if remaining[flag].any():
+            where = _where(layout, remaining.filter(flag))
+            run.findings.append(CredibilityWarning(where + doubt.message))
+    return solved
 
 
 def _where(layout: Layout, rows: pl.DataFrame) -> str:

@@ -1,44 +1,19 @@
-"""How a model's steps that are not expressions get run."""
+"""One fit in progress: what it has found to say, and the count of its sweeps."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import polars as pl
 
 from polars_cred.common.progress import Tick, no_tick
-from polars_cred.errors import ConvergenceError, counted
+from polars_cred.errors import ConvergenceError, Findings, counted
 from polars_cred.experience.layout import Layout
 
 
 @dataclass(frozen=True)
 class Run:
-    lazy: bool
+    findings: Findings = field(default_factory=list)
     tick: Tick = no_tick
-
-    def step(
-        self,
-        cells: pl.LazyFrame,
-        function: Callable[[pl.DataFrame], pl.DataFrame],
-        adds: list[str],
-        shape: pl.LazyFrame | None = None,
-    ) -> pl.LazyFrame:
-        """The cells with the Float64 columns `adds`, which `function` computes from all of them.
-
-        If it gives other rows than the cells, `shape` has their columns.
-        """
-        schema: Mapping[str, pl.DataType] = {
-            **(cells if shape is None else shape).collect_schema(),
-            **dict.fromkeys(adds, pl.Float64()),
-        }
-
-        def conforming(collected: pl.DataFrame) -> pl.DataFrame:
-            result = function(collected).select(list(schema))
-            return result.with_columns(pl.col(adds).cast(pl.Float64))
-
-        if self.lazy:
-            return cells.map_batches(conforming, schema=schema)
-        # In the caller's thread, where Ctrl-C reaches it.
-        return conforming(cells.collect(engine="in-memory")).lazy()
 
     def sweeps(self, most: int, what: str, cure: str = "") -> Iterator[int]:
         """Count an iteration's steps from 1. A loop that outlasts them has not converged."""

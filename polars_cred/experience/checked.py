@@ -1,15 +1,13 @@
 """From merged cells to the checked cells that a model prices."""
 
-from functools import partial
-
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from polars_cred.common.expressions import Groups, quotient, without_rounding
+from polars_cred.common.frames import now
 from polars_cred.experience.cells import observed, summarise
 from polars_cred.experience.layout import Layout
-from polars_cred.experience.report import report
 from polars_cred.experience.rules import (
     EMPTY,
     OBSERVED,
@@ -24,25 +22,27 @@ from polars_cred.experience.rules import (
 _CANCELLED = 1e-13
 
 
-def judge(cells: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+def judge(merged: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     """Give each cell its final status. This waits until every part has been merged."""
+    cells = merged.lazy()
     if layout.period is not None:
         portfolio = Groups(layout.by)
         cells = cells.with_columns(_settled(weight, portfolio), _settled(loss, portfolio))
         cells = cells.with_columns(
             *(pl.col(name) / weight for name in layout.covariates), observed=loss / weight
         ).with_columns(status=period_status(layout))
-    return cells.with_columns(status=key_status(layout))
+    return now(cells.with_columns(status=key_status(layout)))
 
 
-def check(judged: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
-    """Raise or warn, leave out what is invalid, and sum each key's periods."""
-    # No filter or selection passes a `map_batches`, so none of the user's can hide an error.
-    cells = judged.map_batches(partial(report, layout))
-    cells = cells.filter(status <= EMPTY, pl.all_horizontal(pl.col(layout.path).is_not_null()))
-    if layout.keep_observations:
-        return cells
-    return cells.rename({"rows": "n"}) if layout.period is None else summarise(cells, layout, "n")
+def check(judged: pl.DataFrame, layout: Layout) -> pl.LazyFrame:
+    """Leave out what is invalid, and sum each key's periods."""
+    cells = judged.lazy().filter(
+        status <= EMPTY, pl.all_horizontal(pl.col(layout.path).is_not_null())
+    )
+    if not layout.keep_observations:
+        summed = layout.period is not None
+        cells = summarise(cells, layout, "n") if summed else cells.rename({"rows": "n"})
+    return cells.collect(engine="streaming").lazy()
 
 
 def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:

@@ -1,24 +1,25 @@
-"""Say what is wrong with the cells. These callbacks raise or warn, and change nothing."""
+"""Say what is wrong with the cells. This raises or notes, and changes nothing."""
+
+from collections.abc import Iterator
 
 import polars as pl
 
-from polars_cred.errors import DataError, counted, warn
+from polars_cred.errors import CredibilityWarning, DataError, Findings, counted
 from polars_cred.experience.layout import Layout, is_text
 from polars_cred.experience.rules import FIRST_FAULT, OBSERVED, all_rules, loss, status, weight
 
 
-def report(layout: Layout, cells: pl.DataFrame) -> pl.DataFrame:
+def report(layout: Layout, cells: pl.DataFrame, findings: Findings) -> None:
     if cells.is_empty():
         raise DataError("There are no rows to price. Supply data, or check the filters upstream.")
     invalid = cells.filter(status >= FIRST_FAULT)
     if not invalid.is_empty():
-        _report_invalid(layout, invalid, everything=invalid.height == cells.height)
+        findings.append(_left_out(layout, invalid, everything=invalid.height == cells.height))
     if cells["status"].min() != OBSERVED and _has_no_key(layout, cells):
         raise DataError("There are no rows to price: all are blank or invalid. Supply data.")
     for ours, name in layout.labels.items():
         if is_text(cells.schema[ours]):
-            _report_lookalikes(name, cells[ours])
-    return cells
+            findings.extend(_lookalikes(name, cells[ours]))
 
 
 def totals(cells: pl.DataFrame) -> dict[str, float]:
@@ -42,7 +43,7 @@ def _has_no_key(layout: Layout, cells: pl.DataFrame) -> bool:
     return cells.filter(status < FIRST_FAULT).drop_nulls(layout.path).is_empty()
 
 
-def _report_invalid(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> None:
+def _left_out(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> CredibilityWarning:
     rules, findings = all_rules(layout), []
     for (code,), cells in invalid.sort("status", *layout.labels).group_by(
         "status", maintain_order=True
@@ -61,10 +62,10 @@ def _report_invalid(layout: Layout, invalid: pl.DataFrame, *, everything: bool) 
         raise DataError(f"There are no rows to price, since every row is invalid:{listed}")
     if not layout.drop_invalid:
         raise DataError(f'Invalid data:{listed}\nTo leave such rows out, pass on_invalid="drop".')
-    warn(f"Left out {describe_totals(totals(invalid))}:{listed}")
+    return CredibilityWarning(f"Left out {describe_totals(totals(invalid))}:{listed}")
 
 
-def _report_lookalikes(name: str, labels: pl.Series) -> None:
+def _lookalikes(name: str, labels: pl.Series) -> Iterator[CredibilityWarning]:
     distinct = labels.unique().drop_nulls().cast(pl.String).to_frame("label")
     alike = distinct.with_columns(folded=folded(pl.col("label"))).filter(
         pl.col("folded").is_duplicated()
@@ -74,7 +75,7 @@ def _report_lookalikes(name: str, labels: pl.Series) -> None:
     sets = alike.group_by("folded").agg(pl.col("label").sort()).sort("folded")["label"]
     shown = "; ".join(" and ".join(map(repr, labels)) for labels in sets.head(5).to_list())
     more = f" (and {len(sets) - 5:,} more)" if len(sets) > 5 else ""
-    warn(
+    yield CredibilityWarning(
         f"Labels in {name!r} differ only in case or outer spaces, and are kept apart: {shown}"
         f"{more}. If they are the same, use str.strip_chars() and str.to_uppercase()."
     )

@@ -8,8 +8,10 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, blend, credibility_factor, quotient
+from polars_cred.common.frames import now
 from polars_cred.estimation import doubts
-from polars_cred.estimation.model import Model, Parameter, RiskModel
+from polars_cred.estimation.contract import Parameter
+from polars_cred.estimation.model import Model, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
     between_sums,
@@ -98,7 +100,7 @@ class OneLevel(Model):
             "differ by no more than chance, so z is 0 and every estimate is the collective. "
             "To credit their experience anyway, give `between_variance` or `k`.",
         )
-        return doubts.report(risks, layout, *shortages, no_spread)
+        return doubts.report(risks, layout, run, *shortages, no_spread).lazy()
 
     def _within(self, portfolio: Groups) -> pl.Expr:
         if self.within_variance == "poisson":
@@ -122,14 +124,10 @@ class OneLevel(Model):
         )
         if self.method == "unbiased" or self.k is not None or self.between_variance is not None:
             return risks
-
-        def iterate(risks: pl.DataFrame) -> pl.DataFrame:
-            a, steps = pseudo_variance(
-                risks, portfolio, portfolio, weight, within, observed, between, run
-            )
-            return risks.with_columns(between_variance=a, iterations=steps)
-
-        return run.step(risks, iterate, ["between_variance", "iterations"])
+        a, steps = pseudo_variance(
+            start := now(risks), portfolio, portfolio, weight, within, observed, between, run
+        )
+        return start.lazy().with_columns(between_variance=a, iterations=steps)
 
     def _collective(self, risks: pl.LazyFrame, portfolio: Groups) -> pl.LazyFrame:
         total_weight, total_z = pl.col("total_weight"), pl.col("total_z")
@@ -200,12 +198,13 @@ class BuhlmannStraub(OneLevel, RiskModel):
 
     _title: ClassVar[str] = "Bühlmann-Straub credibility"
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
-        return self._credibility(cells, run).with_columns(
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
+        risks = self._credibility(cells, run).with_columns(
             estimate=blend(observed, z, collective),
             complement=collective,
             std_error=pl.when(~short).then(squared_error().sqrt()),
         )
+        return now(risks)
 
     def _columns(self) -> list[str]:
         return ["z", "complement", "std_error"]

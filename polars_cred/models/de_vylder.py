@@ -7,7 +7,9 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient
-from polars_cred.estimation.model import Levels
+from polars_cred.common.frames import now
+from polars_cred.estimation import tables
+from polars_cred.estimation.contract import Levels
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.models.buhlmann_straub import (
@@ -53,7 +55,7 @@ class DeVylder(OneLevel):
     def _key_names(self) -> tuple[str, ...]:
         return arguments.names("row and column", (self.row, self.column))
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         by = self._layout().by
         row, column = Groups([*by, "key_0"]), Groups([*by, "key_1"])
         cells = self._credibility(cells, run).with_columns(
@@ -77,7 +79,7 @@ class DeVylder(OneLevel):
             pl.col(share) * (pl.col(mean) - collective) for share, mean in _SHARES.items()
         )
         error = pl.col("squared_error")
-        return cells.with_columns(
+        cells = cells.with_columns(
             estimate=estimate,
             squared_error=pl.when(z == 1).then(squared_error()).otherwise(self._error(row, column)),
         ).with_columns(
@@ -86,6 +88,7 @@ class DeVylder(OneLevel):
                 (quotient(error, squared_error()) - 1).fill_null(0.0)
             ),
         )
+        return now(cells)
 
     def _error(self, row: Groups, column: Groups) -> pl.Expr:
         """Section 4.3's mean squared error, written to hold for every kind of collective."""
@@ -111,7 +114,7 @@ class DeVylder(OneLevel):
 
     def _levels(self, solved: pl.DataFrame) -> Levels:
         return {
-            name: self._level(solved, [key], pl.col(mean).first())
+            name: tables.level(solved, self._layout(), [key], **{mean: pl.first(mean)})
             for name, key, mean in [
                 (self.row, "key_0", "row_mean"),
                 (self.column, "key_1", "column_mean"),

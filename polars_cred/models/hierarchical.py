@@ -6,7 +6,6 @@ plan reads its source once at any depth. Level 0 is the top. See docs/models/hie
 
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from typing import ClassVar, Literal
 
 import polars as pl
@@ -14,8 +13,10 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups, blend, quotient
-from polars_cred.estimation import doubts
-from polars_cred.estimation.model import Dates, Levels, Model, Parameter
+from polars_cred.common.frames import now
+from polars_cred.estimation import doubts, tables
+from polars_cred.estimation.contract import Dates, Levels, Parameter
+from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
     between_sums,
@@ -110,7 +111,7 @@ class Hierarchical(Model):
         layout = self._layout()
         return [_Level(index, layout.by) for index in range(len(layout.keys))]
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, tree = self._layout(), self._tree()
         root, portfolio = tree[0].above, Groups(layout.by)
         for level in [root, *tree]:
@@ -133,7 +134,7 @@ class Hierarchical(Model):
                 )
             )
         leaves = leaves.with_columns(**self._results(tree[-1]), collective=root["estimate"])
-        return doubts.report(leaves, layout, *self._shortages(), *self._doubts())
+        return doubts.report(leaves, layout, run, *self._shortages(), *self._doubts())
 
     def _within(self, leaves: pl.LazyFrame) -> pl.LazyFrame:
         if self.within_variance is not None:
@@ -169,8 +170,7 @@ class Hierarchical(Model):
             return leaves.with_columns(level.set(raw=pl.lit(given), between=pl.lit(given)))
         portfolio, parent = Groups(level.by), level.above
         if method == "iterative":
-            adds = [level.name("between"), "iterations"]
-            return run.step(leaves, partial(_iterate, level, run), adds)
+            return _iterate(level, run, now(leaves)).lazy()
 
         leaves = between_sums(leaves, parent.nodes, level.once(u), v, x)
         b, c, parent_weight = pl.col("B"), pl.col("c"), pl.col("u_total")
@@ -245,19 +245,19 @@ class Hierarchical(Model):
         ]
 
     def _levels(self, solved: pl.DataFrame) -> Levels:
-        tables, keys = {}, self._layout().keys
+        found, keys = {}, self._layout().keys
         for level, name in zip(self._tree(), self._key_names(), strict=True):
             passed = {"credibility_weight": level["u"], "credibility_mean": level["mean"]}
             columns = {n: value.first() for n, value in (self._results(level) | passed).items()}
-            tables[name] = self._level(solved, keys[: level.index + 1], **columns)
-        return tables
+            found[name] = tables.level(solved, self._layout(), keys[: level.index + 1], **columns)
+        return found
 
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         nodes = [
             table[:, : table.columns.index("n")].hstack(table[["estimate"]])
             for table in levels.values()
         ]
-        root = self._lookup(solved, self._layout().by, "collective")
+        root = tables.lookup(solved, self._layout(), self._layout().by, "collective")
         return Predictor((Term((*reversed(nodes), root)),))
 
     def _assumptions(self) -> list[str]:

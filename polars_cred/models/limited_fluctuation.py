@@ -8,8 +8,9 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, blend
-from polars_cred.estimation import doubts
-from polars_cred.estimation.model import Dates, Levels, Parameter, RiskModel
+from polars_cred.estimation import doubts, tables
+from polars_cred.estimation.contract import Dates, Levels, Parameter
+from polars_cred.estimation.model import RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience import covariates
@@ -87,7 +88,7 @@ class LimitedFluctuation(RiskModel):
             ),
         )
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout = self._layout()
         collective = complement = Groups(layout.by).mean(observed, weight)
         if isinstance(self.complement, str):
@@ -104,7 +105,9 @@ class LimitedFluctuation(RiskModel):
         )
         risks = risks.with_columns(z=(volume / self.standard).sqrt().clip(upper_bound=1))
         risks = risks.with_columns(estimate=blend(observed, "z", "complement"))
-        return doubts.report(risks, layout, doubts.no_observations(pl.col("collective").is_null()))
+        return doubts.report(
+            risks, layout, run, doubts.no_observations(pl.col("collective").is_null())
+        )
 
     def _columns(self) -> list[str]:
         return ["z", "complement", "volume"]
@@ -115,7 +118,7 @@ class LimitedFluctuation(RiskModel):
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         if not isinstance(self.complement, str):
             return super()._predictor(solved, levels, dates)
-        own = self._lookup(solved, self._layout().path, "estimate")
+        own = tables.lookup(solved, self._layout(), self._layout().path, "estimate")
         return Predictor((Term((own,), default=self.complement),))
 
     def _assumptions(self) -> list[str]:

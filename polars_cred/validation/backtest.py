@@ -1,7 +1,6 @@
 """Score models on periods that they have not seen. See docs/backtesting.md."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,8 +9,16 @@ import polars as pl
 
 from polars_cred.common import arguments, frames
 from polars_cred.common.frames import Frame
-from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, warn
+from polars_cred.errors import (
+    CredibilityWarning,
+    DataError,
+    Findings,
+    NothingFittedWarning,
+    raising_findings,
+)
+from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model, require_model
+from polars_cred.estimation.run import Run
 from polars_cred.experience.checked import judge
 from polars_cred.experience.experience import Experience, recipe
 from polars_cred.experience.fold import fold
@@ -59,7 +66,7 @@ def backtest(
     if period in ("model", *SCORES):
         raise ValueError(f"Column {period!r} is named like a column of the result. Rename it.")
     source = frames.lazy(frame)
-    own: list[Layout] = [model._layout() for model in named.values()]
+    own: list[Layout] = [driver.layout_of(model) for model in named.values()]
     target = _target(own, period)
     # With the period as their first key, one reduction serves every fit.
     layouts = [target, *(replace(each, by_names=(period, *each.by_names)) for each in own)]
@@ -68,21 +75,23 @@ def backtest(
         {"model": pl.String(), period: dtypes[period], **dict.fromkeys(SCORES, pl.Float64())}
     )
 
-    def run(_: object = None) -> pl.DataFrame:
+    def scores(findings: Findings) -> pl.DataFrame:
         cells: list[pl.DataFrame] = fold(rows, layouts)
-        actual = report(target, judge(cells[0].lazy(), target).collect()).filter(status == OBSERVED)
-        actual = with_baselines(actual, target, own[0])
+        report(target, actual := judge(cells[0], target), findings)
+        actual = with_baselines(actual.filter(status == OBSERVED), target, own[0])
         periods = _in_order(actual["period"], period)
         histories = [
             _histories(*each, periods, dtypes) for each in zip(cells[1:], own, strict=True)
         ]
-        predicted = _predictions(named, histories, actual, target, periods, start, dtypes)
-        scores = score(predicted, [*named, *BASELINES], new_risks, power)
-        return scores.rename({"period": period}).cast(schema)
+        predicted = _predictions(named, histories, actual, target, periods, start, dtypes, findings)
+        table = score(predicted, [*named, *BASELINES], new_risks, power)
+        return table.rename({"period": period}).cast(schema)
 
-    return (
-        pl.LazyFrame().map_batches(run, schema=schema) if isinstance(frame, pl.LazyFrame) else run()
-    )
+    def compute() -> pl.DataFrame:
+        with raising_findings() as findings:
+            return scores(findings)
+
+    return frames.deferred(frame, rows, compute, schema)
 
 
 def _named(models: Models) -> dict[str, Model]:
@@ -169,6 +178,7 @@ def _predictions(
     periods: pl.Series,
     start: Any,
     dtypes: pl.Schema,
+    findings: Findings,
 ) -> pl.DataFrame:
     """The scored periods' observations, with the prediction of model i as column `str(i)`."""
     if start is not None and start not in periods[1:].to_list():
@@ -198,7 +208,7 @@ def _predictions(
     if not parts:
         raise failure
     for (name, message), shown in doubts.items():
-        warn(f"Fitting {name} before {', '.join(shown)}: {message}")
+        findings.append(CredibilityWarning(f"Fitting {name} before {', '.join(shown)}: {message}"))
     return pl.concat(parts)
 
 
@@ -211,12 +221,10 @@ def _as_the_user_had_them(rows: pl.DataFrame, target: Layout, dtypes: pl.Schema)
 
 
 def _predict(model: Model, history: Experience, rows: pl.LazyFrame) -> tuple[pl.Series, list[str]]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", CredibilityWarning)
-        fit = model.fit(history, progress=False)
-    for each in caught:
-        if each.category is NothingFittedWarning:
-            raise DataError(str(each.message))
+    record = driver.fit(model, history, run := Run())
+    for finding in run.findings:
+        if isinstance(finding, NothingFittedWarning):
+            raise DataError(str(finding))
     name = "_".join(["estimate", *rows.collect_schema()])
-    values = predict(fit._record.predictor, rows, name, quiet=True).collect()[name]
-    return values, [str(each.message) for each in caught]
+    values = predict(record.predictor, rows, name, quiet=True).collect()[name]
+    return values, list(map(str, run.findings))

@@ -1,7 +1,6 @@
 """Bayesian credibility with a conjugate prior. See docs/models/bayes.md."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -9,8 +8,10 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups
+from polars_cred.common.frames import now
 from polars_cred.estimation import doubts
-from polars_cred.estimation.model import Parameter, RiskModel
+from polars_cred.estimation.contract import Parameter
+from polars_cred.estimation.model import RiskModel
 from polars_cred.estimation.run import Run, each_portfolio
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.layout import Layout, Rule, describe
@@ -62,7 +63,7 @@ class Bayes(RiskModel):
         squares = isinstance(prior, NormalNormal)
         return replace(layout, observation_rules=(support,), sums=prior._sums(), squares=squares)
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, given = self._layout(), self.prior._values()
         portfolio, estimates = Groups(layout.by), None in given.values()
         risks = cells.with_columns(
@@ -70,11 +71,14 @@ class Bayes(RiskModel):
             flat=portfolio.mean(observed, weight),
         )
         if estimates:
-            risks = run.step(risks, partial(each_portfolio, layout, self._with_prior), list(given))
-        adds = ["estimate", "collective", "k", *self._columns()]
-        risks = run.step(risks, self._posteriors, adds).with_columns(
-            pl.col("estimate", "complement", "collective").fill_null(pl.col("flat")),
-            pl.col("z").fill_null(0.0),
+            risks = each_portfolio(layout, self._with_prior, now(risks)).lazy()
+        risks = (
+            self._posteriors(now(risks))
+            .lazy()
+            .with_columns(
+                pl.col("estimate", "complement", "collective").fill_null(pl.col("flat")),
+                pl.col("z").fill_null(0.0),
+            )
         )
         too_little = doubts.Shortage(
             pl.col("k").is_null(),
@@ -86,7 +90,7 @@ class Bayes(RiskModel):
             "The risks differ by no more than chance, so the estimated prior is very narrow, z is "
             "nearly 0 and the intervals are too short.",
         )
-        return doubts.report(risks, layout, too_little, alike)
+        return doubts.report(risks, layout, run, too_little, alike)
 
     def _with_prior(self, risks: pl.DataFrame) -> pl.DataFrame:
         seen = risks.filter(weight > 0)

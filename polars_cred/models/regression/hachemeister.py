@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import combinations
 from typing import ClassVar, Literal
 
@@ -12,8 +11,10 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups
-from polars_cred.estimation import doubts
-from polars_cred.estimation.model import Dates, Levels, Parameter, RiskModel
+from polars_cred.common.frames import now
+from polars_cred.estimation import doubts, tables
+from polars_cred.estimation.contract import Dates, Levels, Parameter
+from polars_cred.estimation.model import RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.layout import Layout
@@ -69,30 +70,16 @@ class Hachemeister(RiskModel):
         covariates = {f"regressor_{index}": name for index, name in enumerate(self._terms[1:])}
         return replace(super()._layout(), covariates=covariates, regressors=True)
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, terms = self._layout(), range(len(self._terms))
         risks = cross_products(cells, layout.path, list(layout.covariates))
-        adds = [
-            "estimate",
-            "at_zero",
-            "collective_at_zero",
-            "within",
-            "iterations",
-            "lines",
-            "stretch",
-        ]
-        kinds = ["coefficient", "collective", "barycentre", "z", "variance"]
-        adds += [f"{kind}_{i}" for kind in kinds for i in terms]
-        adds += [f"between_{i}_{j}" for i in terms for j in terms]
         portfolio = Groups(layout.by)
         risks = risks.with_columns(
             *(portfolio.over(pl.min(f"lowest_{i}")) for i in terms[1:]),
             *(portfolio.over(pl.max(f"highest_{i}")) for i in terms[1:]),
             flat=portfolio.mean(observed, weight),
         )
-        return doubts.report(
-            run.step(risks, partial(self._price, run), adds), layout, *self._doubts()
-        )
+        return doubts.report(self._price(run, now(risks)).lazy(), layout, run, *self._doubts())
 
     def _price(self, run: Run, risks: pl.DataFrame) -> pl.DataFrame:
         lines = own_lines(risks, self._layout().by, len(self._terms) - 1)
@@ -188,8 +175,8 @@ class Hachemeister(RiskModel):
         layout = self._layout()
 
         def lookups(own: str, collective: str) -> tuple[pl.DataFrame, ...]:
-            return self._lookup(solved, layout.path, own), self._lookup(
-                solved, layout.by, collective
+            return tables.lookup(solved, layout, layout.path, own), tables.lookup(
+                solved, layout, layout.by, collective
             )
 
         slopes = (

@@ -10,8 +10,10 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient, without_rounding
+from polars_cred.common.frames import now
 from polars_cred.estimation import doubts
-from polars_cred.estimation.model import Parameter, RiskModel
+from polars_cred.estimation.contract import Parameter
+from polars_cred.estimation.model import RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import between_sums, observed, repeats, unbiased, weight
 from polars_cred.experience.layout import Layout
@@ -40,24 +42,16 @@ class RobustModel(RiskModel):
     def _measure(self, samples: Samples, risks: pl.DataFrame, run: Run) -> pl.DataFrame:
         """The risks `with_truncation`, and with the model's own columns."""
 
-    def _risks(self, observations: pl.LazyFrame, run: Run, *own: str) -> pl.LazyFrame:
+    def _risks(self, observations: pl.LazyFrame, run: Run) -> pl.LazyFrame:
         """From the observations to a row for each risk."""
         layout = self._layout()
-        portfolio = Groups(layout.by)
-
-        def measure(observations: pl.DataFrame) -> pl.DataFrame:
-            samples = Samples(observations, layout.path)
-            risks = samples.risks.with_columns(observed=quotient(pl.col("loss"), weight))
-            risks = risks.with_columns(
-                risks=portfolio.sum(weight > 0),
-                freedom=portfolio.sum(repeats),
-                flat=portfolio.mean(observed, weight),
-            )
-            return self._measure(samples, risks, run)
-
-        adds = ["n", "weight", "loss", "observed", "risks", "freedom", "flat", "robust_mean"]
-        adds += ["truncation_point", *Truncated._fields[1:], *own]
-        return run.step(observations, measure, adds, shape=observations.select(layout.path))
+        portfolio, samples = Groups(layout.by), Samples(now(observations), layout.path)
+        risks = samples.risks.with_columns(observed=quotient(pl.col("loss"), weight)).with_columns(
+            risks=portfolio.sum(weight > 0),
+            freedom=portfolio.sum(repeats),
+            flat=portfolio.mean(observed, weight),
+        )
+        return self._measure(samples, risks, run).lazy()
 
     def _premiums(self, risks: pl.LazyFrame, alpha: pl.Expr, centring: pl.Expr) -> pl.LazyFrame:
         """T̄ is the mean of T under `centring`, and μ makes the premiums add up to the losses."""
@@ -123,10 +117,10 @@ class Semilinear(RobustModel):
             z=pl.when(weight > 0).then(given(self.alpha, alpha)).fill_null(0.0)
         )
 
-    def _finish(self, risks: pl.LazyFrame) -> pl.LazyFrame:
+    def _finish(self, risks: pl.LazyFrame, run: Run) -> pl.DataFrame:
         shortages = self._shortages(self.alpha is None, "`alpha`")
         solved = self._premiums(self._credibility(risks), alpha=z, centring=z)
-        return doubts.report(solved, self._layout(), *shortages, *self._doubts())
+        return doubts.report(solved, self._layout(), run, *shortages, *self._doubts())
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield from super()._doubts()

@@ -35,8 +35,8 @@ class Robust(MEstimator, Semilinear):
 
     _title: ClassVar[str] = "Künsch's robust credibility"
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
-        return self._finish(self._risks(cells, run, "slope"))
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
+        return self._finish(self._risks(cells, run), run)
 
     def _measure(self, samples: Samples, risks: pl.DataFrame, run: Run) -> pl.DataFrame:
         risks = self._truncate(samples, risks, samples.scale(self.c1, self.c2))

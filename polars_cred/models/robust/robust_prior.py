@@ -10,7 +10,7 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, credibility_factor, quotient
 from polars_cred.estimation import doubts
-from polars_cred.estimation.model import Parameter
+from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.checked import portfolio_numbers
@@ -54,15 +54,15 @@ class RobustPrior(MEstimator):
         arguments.number("gamma", self.gamma, above=0, optional=True)
         arguments.number("tau", self.tau, above=0, optional=True)
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
-        risks = self._risks(cells, run, "own_scale", "tau", "gamma")
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
+        risks = self._risks(cells, run)
         shortages = self._shortages(self.gamma is None, "`gamma`")
         priced = (weight > 0) & ~doubts.any_of(shortages)
         risks = risks.with_columns(
             z=pl.when(priced).then(credibility_factor(weight, gamma)).otherwise(0.0)
         )
         solved = self._premiums(risks, alpha=priced.cast(pl.Float64), centring=weight)
-        return doubts.report(solved, self._layout(), *shortages, *self._doubts())
+        return doubts.report(solved, self._layout(), run, *shortages, *self._doubts())
 
     def _measure(self, samples: Samples, risks: pl.DataFrame, run: Run) -> pl.DataFrame:
         by = self._layout().by

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.common import arguments
-from polars_cred.estimation.model import Parameter
+from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.run import Run
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.models.robust.base import Semilinear, with_truncation, z
@@ -41,8 +41,8 @@ class Trimmed(Semilinear):
         super()._check_arguments()
         arguments.number("cap", self.cap, infinite=True, optional=True)
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
-        return self._finish(self._risks(cells, run, "slope", "cap"))
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
+        return self._finish(self._risks(cells, run), run)
 
     def _measure(self, samples: Samples, risks: pl.DataFrame, run: Run) -> pl.DataFrame:
         portfolio = portfolio_numbers(risks, self._layout().by)

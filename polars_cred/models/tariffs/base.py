@@ -10,14 +10,16 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups
-from polars_cred.estimation import doubts
-from polars_cred.estimation.model import Dates, Levels, Model, Parameter
+from polars_cred.common.frames import now
+from polars_cred.estimation import doubts, tables
+from polars_cred.estimation.contract import Dates, Levels, Parameter
+from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run, each_portfolio
 from polars_cred.estimation.variance import weight
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import not_negative
 from polars_cred.models.tariffs.cells import Cells
-from polars_cred.models.tariffs.portfolio import added_columns, solve_portfolio
+from polars_cred.models.tariffs.portfolio import solve_portfolio
 from polars_cred.models.tariffs.solver import FIXED, Solution, Variances
 from polars_cred.results.record import Predictor, Term
 
@@ -92,7 +94,7 @@ class Tariff(Model):
         super()._check_names()
         self._refuse_keys_named("z", "effect")
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.LazyFrame:
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, indices = self._layout(), range(len(self._factors))
         solve = partial(
             solve_portfolio,
@@ -102,8 +104,7 @@ class Tariff(Model):
             multiplies=self._multiplies,
             solve=partial(self._solution, run=run),
         )
-        each = partial(each_portfolio, layout, solve)
-        solved = run.step(self._prepare(cells), each, added_columns(len(indices)))
+        solved = each_portfolio(layout, solve, now(self._prepare(cells))).lazy()
         combine = pl.Expr.mul if self._multiplies else pl.Expr.add
         rate = reduce(combine, (pl.col(f"effect_{i}") for i in indices), pl.col("collective"))
         solved = solved.with_columns(
@@ -111,7 +112,7 @@ class Tariff(Model):
             estimate=rate * pl.col("base"),
             observed_cells=Groups(layout.by).sum(weight > 0),
         )
-        return doubts.report(solved, layout, *self._doubts())
+        return doubts.report(solved, layout, run, *self._doubts())
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         given, cells = self._variances(), pl.col("observed_cells")
@@ -164,7 +165,7 @@ class Tariff(Model):
         ]
 
     def _levels(self, solved: pl.DataFrame) -> Levels:
-        level = partial(self._level, solved)
+        level = partial(tables.level, solved, self._layout())
         return {
             name: level(keys, z=pl.first(f"z_{index}"), effect=pl.first(f"effect_{index}"))
             for index, (name, keys) in enumerate(
@@ -173,7 +174,7 @@ class Tariff(Model):
         }
 
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
-        terms = [Term((self._lookup(solved, self._layout().by, "collective"),))]
+        terms = [Term((tables.lookup(solved, self._layout(), self._layout().by, "collective"),))]
         for level in levels.values():
             effects = level.drop("n", "weight", "observed", "z")
             terms.append(Term((effects,), default=float(self._multiplies)))

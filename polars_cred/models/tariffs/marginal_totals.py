@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, Literal
 
 from polars_cred.common import arguments
-from polars_cred.estimation.model import Parameter
+from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.run import Run
 from polars_cred.models.tariffs.base import Tariff
 from polars_cred.models.tariffs.cells import Cells

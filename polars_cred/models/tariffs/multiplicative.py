@@ -9,7 +9,7 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient
 from polars_cred.estimation import doubts
-from polars_cred.estimation.model import Dates, Levels
+from polars_cred.estimation.contract import Dates, Levels
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience import covariates

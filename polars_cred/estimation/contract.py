@@ -1,0 +1,54 @@
+"""What a model supplies. `driver.py` and `building.py` do the rest."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import polars as pl
+
+from polars_cred.estimation import tables
+from polars_cred.estimation.run import Run
+from polars_cred.experience.layout import Layout
+from polars_cred.results.record import Predictor, Term
+
+Levels = dict[str, pl.DataFrame]
+# The inputs that are dates.
+Dates = tuple[str, ...]
+
+
+class Parameter(NamedTuple):
+    """A row of `fit.parameters`, and the solved column that repeats it on each portfolio."""
+
+    name: str
+    term: str | None = None
+    column: str | None = None
+
+
+class Estimator(ABC):
+    _title: ClassVar[str]
+
+    @abstractmethod
+    def _layout(self) -> Layout:
+        """The columns to read, their rules, and the sums to keep."""
+
+    @abstractmethod
+    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
+        """Checked cells to a row for each key, with the table's columns and the parameters."""
+
+    @abstractmethod
+    def _columns(self) -> Sequence[str | tuple[str, str]]:
+        """The table's columns after the common four: a name, or (solved column, public name)."""
+
+    @abstractmethod
+    def _parameters(self) -> list[Parameter]: ...
+
+    @abstractmethod
+    def _assumptions(self) -> list[str]: ...
+
+    def _levels(self, solved: pl.DataFrame) -> Levels:
+        return {}
+
+    def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
+        layout = self._layout()
+        own = tables.lookup(solved, layout, layout.path, "estimate")
+        return Predictor((Term((own, tables.lookup(solved, layout, layout.by, "collective"))),))

@@ -1,0 +1,60 @@
+"""The one road from rows to a table or a fit. Validation and Dask use these steps too.
+
+Nothing here warns. Findings go into the `Run`, and the public function raises them.
+"""
+
+import polars as pl
+
+from polars_cred.common import frames
+from polars_cred.common.progress import Tick, no_tick
+from polars_cred.errors import raising_findings
+from polars_cred.estimation import building
+from polars_cred.estimation.contract import Estimator
+from polars_cred.estimation.run import Run
+from polars_cred.experience.checked import arrange, check, judge
+from polars_cred.experience.experience import Experience, recipe, require_same
+from polars_cred.experience.fold import fold
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.report import report
+from polars_cred.experience.rows import select_together
+from polars_cred.results.record import Record
+
+
+def layout_of(model: Estimator) -> Layout:
+    return model._layout()
+
+
+def estimate(model: Estimator, frame: frames.Frame) -> frames.Frame:
+    """The table. For a LazyFrame the whole road is taken on `collect`."""
+    layout, source = layout_of(model), frames.lazy(frame)
+    rows, dtypes = select_together(source, [layout]), source.collect_schema()
+
+    def table() -> pl.DataFrame:
+        with raising_findings() as findings:
+            (cells,) = fold(rows, [layout])
+            return building.table(model, _solve(model, judge(cells, layout), Run(findings)))
+
+    keys = {name: dtypes[name] for name in layout.path_names.values()}
+    values = dict.fromkeys(building.result_columns(model).values(), pl.Float64())
+    return frames.deferred(frame, rows, table, pl.Schema(keys | values))
+
+
+def reduce(
+    model: Estimator, frame: pl.DataFrame | pl.LazyFrame, tick: Tick = no_tick
+) -> Experience:
+    layout, source = layout_of(model), frames.lazy(frame)
+    (cells,) = fold(select_together(source, [layout]), [layout], tick)
+    return Experience(cells, recipe(layout), layout.dates(source.collect_schema()))
+
+
+def fit(model: Estimator, experience: Experience, run: Run) -> Record:
+    layout = layout_of(model)
+    require_same(experience._recipe, recipe(layout))
+    judged = judge(experience._cells, layout)
+    return building.record(model, judged, _solve(model, judged, run), experience._dates)
+
+
+def _solve(model: Estimator, judged: pl.DataFrame, run: Run) -> pl.DataFrame:
+    layout = layout_of(model)
+    report(layout, judged, run.findings)
+    return model._solve(arrange(check(judged, layout), layout), run)
