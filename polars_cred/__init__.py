@@ -32,6 +32,7 @@ from polars_cred.models.tariffs.multiplicative import Multiplicative
 from polars_cred.reading.read import read_experience
 from polars_cred.reading.wide import from_wide
 from polars_cred.validation.backtest import backtest
+from polars_cred.version import __version__  # noqa: F401
 
 __all__ = [
     "Additive",

@@ -35,6 +35,7 @@ class _Piece:
     partitions: pl.Schema
 
 
+@arguments.suggesting
 def fit_distributed(
     model: Model,
     paths: PathLike | Iterable[PathLike],

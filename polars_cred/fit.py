@@ -10,10 +10,18 @@ import polars as pl
 from polars_cred.common import arguments, frames
 from polars_cred.common.files import PathLike
 from polars_cred.common.frames import Frame
+from polars_cred.errors import warn
 from polars_cred.handover import charts, summary, workbook
 from polars_cred.results import storage
 from polars_cred.results.predict import predict
 from polars_cred.results.record import Record
+from polars_cred.results.watch import OnUnseen
+
+
+class _Levels(dict[str, pl.DataFrame]):
+    def __missing__(self, name: str) -> pl.DataFrame:
+        nearest = arguments.nearest(str(name), self)
+        raise KeyError(f"The fit has no level or factor {name!r}.{nearest} It has: {list(self)}.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,8 +53,19 @@ class Fit:
     def levels(self) -> Mapping[str, pl.DataFrame]:
         """A table for each level of a hierarchy, or each factor of a tariff."""
         levels = self._record.levels
-        return MappingProxyType({name: table.clone() for name, table in levels.items()})
+        return MappingProxyType(_Levels({name: table.clone() for name, table in levels.items()}))
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages that fitting gave."""
+        return tuple(self._record.warnings or ())
+
+    @property
+    def balance(self) -> pl.DataFrame:
+        """The `by` columns, `weight`, `loss`, `premium` and their `ratio`, on the fitted data."""
+        return frames.with_names(self._record.balance, self._record.by)
+
+    @arguments.suggesting
     def parameter(self, name: str, term: str | None = None) -> float:
         """One parameter's value, for a fit without `by`."""
         if self._record.by:
@@ -57,26 +76,39 @@ class Fit:
         if term is None and len(values) == 1:
             (term,) = values
         if term not in values:
-            raise ValueError(f"`term` for {name!r} is one of {list(values)}, not {term!r}.")
+            nearest = arguments.nearest(str(term), filter(None, values))
+            raise ValueError(
+                f"`term` for {name!r} is one of {list(values)}, not {term!r}.{nearest}"
+            )
         if values[term] is None:
             raise ValueError(f"{name!r} was not given, and the data does not determine it.")
         return float(values[term])
 
-    def predict(self, frame: Frame, name: str = "estimate") -> Frame:
+    @arguments.suggesting
+    def predict(
+        self, frame: Frame, name: str = "estimate", *, on_unseen: OnUnseen = "warn"
+    ) -> Frame:
         """`frame` with one more column: the same rows, in the same order, lazy if it was.
 
         An unseen risk gets the collective, an unseen node its nearest known ancestor's estimate,
         and an unseen level a neutral effect. An unseen `by` portfolio gets null, with a warning.
+
+        Args:
+            on_unseen: "warn" speaks where shrinking gives no cover, as for a new level of a fixed
+                factor, and where a key looks mistyped. "raise" refuses any unseen key. Or "ignore".
         """
         if not isinstance(name, str):
             raise TypeError(f"`name` takes a column name, not {name!r}.")
-        predictor = self._record.predictor
-        return frames.transform(frame, lambda rows: predict(predictor, rows, name, quiet=False))
+        arguments.choice("on_unseen", on_unseen, ["warn", "raise", "ignore"])
+        return frames.transform(
+            frame, lambda rows: predict(self._record, rows, name, on_unseen, warn)
+        )
 
     def save(self, path: PathLike) -> None:
         """Write one file for `load`. If that fails, a file already there stays whole."""
         storage.write(self._record, path)
 
+    @arguments.suggesting
     def plot(self, kind: str | None = None, *, most: int | None = None) -> Any:
         """An Altair chart. Needs the extra `plot`.
 

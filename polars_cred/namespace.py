@@ -6,7 +6,7 @@ from typing import Any, Concatenate, ParamSpec
 
 import polars as pl
 
-from polars_cred.common import expressions
+from polars_cred.common import arguments, expressions
 from polars_cred.common.expressions import Operand
 from polars_cred.estimation.model import Model, require_model
 from polars_cred.fit import Fit
@@ -55,6 +55,8 @@ def _on_frame(function: Callable[..., Any]) -> Callable[..., AnyFrame]:
 def _describe(method: Any, source: Callable[..., Any], *, skip: int, doc: str | None) -> None:
     this = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
     parameters = list(inspect.signature(source).parameters.values())[skip:]
+    method.__name__ = arguments.snake_case(source.__name__)
+    method.__qualname__ = f"FrameNamespace.{method.__name__}"
     method.__signature__, method.__doc__ = inspect.Signature([this, *parameters]), doc
 
 

@@ -1,10 +1,12 @@
 import datetime
 import json
+import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 import pytest
-from support import FIXTURES, close, counting_source
+from support import FIXTURES, close, counting_source, portfolio, quietly
 
 import polars_cred as cred
 
@@ -170,3 +172,100 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
         FIT.save(path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_fit_keeps_its_warnings_and_its_balance(tmp_path):
+    dirty = DATA.with_columns(DATA["claims"].scatter(0, -1), premium=pl.col("state") > 2)
+    model = cred.BuhlmannStraub(
+        "state",
+        ratio="average_claim",
+        weight="claims",
+        on_invalid="drop",
+        by="premium",
+        collective=1,
+        k=1e4,
+    )
+    with pytest.warns(cred.CredibilityWarning) as warned:
+        model.fit(dirty).save(tmp_path / "fit")
+    fit = cred.load(tmp_path / "fit")
+    assert fit.warnings == tuple(str(each.message) for each in warned)
+    assert "Warnings\n  Left out 1 row" in str(fit)
+    rows, w = fit.predict(dirty[1:]), pl.col("claims")
+    sums = rows.group_by("premium").agg(
+        w.sum(), w.dot("average_claim").alias("l"), w.dot("estimate").alias("p")
+    )
+    assert fit.balance.columns == ["premium", "weight", "loss", "premium_", "ratio"]
+    for found, (_, weight, loss, premium) in zip(
+        fit.balance.rows(), sums.sort("premium").rows(), strict=True
+    ):
+        assert found[1:] == close((weight, loss, premium, premium / loss))
+    assert FIT.warnings == ()
+
+
+def test_format_1_gets_a_balance_and_says_that_it_kept_no_warnings(tmp_path):
+    cred.load(FIXTURES / "format-1" / "buhlmann_straub.cred").save(tmp_path / "again")
+    fit = cred.load(tmp_path / "again")
+    assert fit.balance.row(0) == close(FIT.balance.row(0))
+    assert fit.warnings == ()
+    assert "did not keep them" in str(fit)
+
+
+def test_backtests_in_threads_leave_the_warnings_alone():
+    filters, show = list(warnings.filters), warnings.showwarning
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda p: cred.backtest(DATA, MODEL, "quarter", power=p), [1, 1.2, 1.5, 2]))
+    assert (warnings.filters, warnings.showwarning) == (filters, show)
+
+
+def test_unseen_levels():
+    data = portfolio(0).with_columns(thin=pl.int_range(pl.len()) % 90)
+    model = cred.Multiplicative(["region", "thin"], fixed="region", loss="claims", by="line")
+    with quietly():
+        fit = model.fit(data)
+    new_region, new_thin = (data.head(3).with_columns(**{c: 99}) for c in ("region", "thin"))
+    assert fit.predict(new_thin)["estimate"].min() > 0
+    with pytest.warns(cred.CredibilityWarning, match="not seen line=., region=99"):
+        priced = fit.predict(new_region)
+    assert priced.equals(fit.predict(new_region, on_unseen="ignore"))
+    for each, rows in [(fit, new_thin), (FIT, pl.DataFrame({"state": [1, 9]}))]:
+        with pytest.raises(cred.DataError, match="has not seen .*9"):
+            each.predict(rows.lazy(), on_unseen="raise").collect()
+    credible = cred.Multiplicative("sector", loss="claims", weight="exposure", dispersion=1).fit(
+        data
+    )
+    with pytest.warns(cred.CredibilityWarning, match="almost fully credible"):
+        credible.predict(pl.DataFrame({"sector": [7]}))
+
+
+def test_a_negative_forecast_warns_unless_the_data_had_negative_values():
+    model = cred.Hachemeister("state", regressors="quarter", ratio="average_claim")
+    long_ago = pl.DataFrame({"state": [1], "quarter": [-100]})
+    with pytest.warns(cred.CredibilityWarning, match="negative for some rows"):
+        model.fit(DATA).predict(long_ago)
+    recovery = DATA.with_columns(pl.col("average_claim") - 1100)
+    assert model.fit(recovery).predict(long_ago)["estimate"].item() < 0
+
+
+@pytest.mark.parametrize(
+    ("mistake", "error", "message"),
+    [
+        (lambda: DATA.cred.buhlmann_straub("state", weights="claims"), TypeError, "mean 'weight'"),
+        (lambda: cred.PoissonGamma(shap=1), TypeError, "mean 'shape'"),
+        (lambda: FIT.predict(DATA, on_unsen="raise"), TypeError, "mean 'on_unseen'"),
+        (lambda: DATA.cred.backtest(MODEL, periods="quarter"), TypeError, "mean 'period'"),
+        (
+            lambda: cred.Additive("state", ratio="claims").fit(DATA).levels["stat"],
+            KeyError,
+            "mean 'state'",
+        ),
+        (lambda: cred.Buhlmann("a", ratio="x", collective="manual"), ValueError, "a number"),
+    ],
+)
+def test_mistakes_get_a_hint(mistake, error, message):
+    with pytest.raises(error, match=message):
+        mistake()
+
+
+def test_help_has_each_methods_own_name():
+    for name, method in vars(type(DATA.cred)).items():
+        assert name.startswith("_") or method.__name__ == name

@@ -3,7 +3,16 @@ import datetime
 import numpy as np
 import polars as pl
 import pytest
-from support import assert_printed, close, from_r, long_form, portfolio, published, quietly
+from support import (
+    assert_printed,
+    close,
+    from_r,
+    long_form,
+    portfolio,
+    published,
+    quietly,
+    real_data,
+)
 
 import polars_cred as cred
 
@@ -158,8 +167,51 @@ def test_two_exact_lines_at_the_origin():
 def test_a_late_starter_warns_at_the_barycentre_only():
     late = pl.DataFrame([(6, 11, 1500, 900), (6, 12, 1900, 900)], schema=DATA.schema, orient="row")
     with pytest.warns(cred.CredibilityWarning) as warned:
-        fit_states(pl.concat([DATA, late]))
-    assert 'Use intercept="origin"' in str(warned[0].message)
+        fit_states(pl.concat([DATA, late]), method="unbiased")
+    assert 'Use method="reml"' in str(warned[0].message)
     assert (
         1200 < fit_states(pl.concat([DATA, late]), intercept="origin").table["estimate"][5] < 1900
     )
+
+
+@pytest.mark.parametrize("intercept", INTERCEPTS)
+@pytest.mark.parametrize("name", ["one", "two"])
+def test_reml_as_lme4(name, intercept):
+    reference = from_r("trends")
+    data, regressors = (
+        pl.DataFrame(reference["data"], strict=False),
+        {"one": "t", "two": ["t", "s"]},
+    )
+    model = cred.Hachemeister(
+        "risk",
+        regressors=regressors[name],
+        ratio="x",
+        weight="w",
+        method="reml",
+        intercept=intercept,
+    )
+    fit = model.fit(data)
+    assert forecasts(fit, data.with_columns(t=9)) == close(reference[name]["ahead"], 1e-6)
+    assert fit.parameter("within_variance") == close(reference[name]["within"], 1e-6)
+    assert fit.balance["ratio"].item() == close(1)
+
+
+def test_the_default_turns_to_reml_only_where_the_barycentre_is_unsafe():
+    late = pl.DataFrame([(6, 11, 1500, 900), (6, 12, 1900, 900)], schema=DATA.schema, orient="row")
+    unequal = pl.concat([DATA, late])
+    both = pl.concat([DATA.with_columns(line=0), unequal.with_columns(line=1)])
+    with pytest.warns(cred.CredibilityWarning, match='line=1.*method="reml" was used'):
+        fit = fit_states(both, by="line")
+    assert forecasts(fit, NEXT.with_columns(line=0)) == close(
+        forecasts(fit_states(method="unbiased"))
+    )
+    assert forecasts(fit, NEXT.with_columns(line=1)) == close(
+        forecasts(fit_states(unequal, method="reml")), 1e-7
+    )
+
+
+def test_the_default_trend_on_french_policies():
+    model = cred.Hachemeister("IDpol", regressors="Year", loss="NbClaim", weight="Expo")
+    with quietly():
+        scores = real_data("french_motor_panel").cred.backtest(model, "Year", start=2007).collect()
+    assert scores["relative_error"][0] <= 0.89

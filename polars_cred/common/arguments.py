@@ -2,16 +2,50 @@
 
 import dataclasses
 import difflib
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, ParamSpec, Self, TypeVar
 
 import polars as pl
 
 from polars_cred.errors import MissingColumnError
 
 Names = str | Sequence[str]
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Suggesting:
+    """A class whose mistyped keywords get the nearest name."""
+
+    def __new__(cls, *_: Any, **keywords: Any) -> Self:
+        _require_keywords(cls, keywords)
+        return super().__new__(cls)
+
+
+def suggesting(function: Callable[P, T]) -> Callable[P, T]:
+    """The same for a function."""
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **keywords: P.kwargs) -> T:
+        _require_keywords(function, keywords)
+        return function(*args, **keywords)
+
+    return checked
+
+
+def _require_keywords(function: Callable[..., Any], keywords: Iterable[str]) -> None:
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+    for keyword in keywords:
+        if keyword not in known:
+            raise TypeError(
+                f"{function.__name__}() got an unexpected keyword argument {keyword!r}."
+                f"{nearest(keyword, known)} It takes: {', '.join(known)}."
+            )
 
 
 def plain(value: object) -> object:
@@ -104,13 +138,26 @@ def count(argument: str, value: object) -> None:
     number(argument, value, at_least=1)
 
 
+def flag(argument: str, value: object) -> None:
+    if value not in (True, False):
+        raise TypeError(f"`{argument}` is True or False, not {value!r}.")
+
+
 def choice_or_number(
-    argument: str, value: object, options: Sequence[str], *, at_least: float | None = None
+    argument: str,
+    value: object,
+    options: Sequence[str],
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
 ) -> None:
-    if isinstance(value, str):
-        choice(argument, value, options)
-    else:
-        number(argument, value, at_least=at_least)
+    if isinstance(value, numbers.Real):
+        number(argument, value, above=above, at_least=at_least)
+    elif not (isinstance(value, str) and value in options):
+        raise (ValueError if isinstance(value, str) else TypeError)(
+            f"`{argument}` takes a number, or one of {', '.join(map(repr, options))}, not "
+            f"{value!r}.{nearest(str(value), options)}"
+        )
 
 
 def variances(argument: str, value: object, terms: Sequence[str]) -> dict[str, float | None]:
@@ -142,3 +189,7 @@ def nearest(name: str, options: Iterable[str]) -> str:
     folded = {option.casefold(): option for option in options}
     matches = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
     return f" Did you mean {folded[matches[0]]!r}?" if matches else ""
+
+
+def snake_case(name: str) -> str:
+    return re.sub("(?<!^)(?=[A-Z])", "_", name).lower()

@@ -1,7 +1,7 @@
 """Lazy in, lazy out; eager in, eager out."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import polars as pl
@@ -23,6 +23,24 @@ def lazy(frame: pl.DataFrame | pl.LazyFrame) -> pl.LazyFrame:
 def transform(frame: Frame, plan: Callable[[pl.LazyFrame], pl.LazyFrame]) -> Frame:
     result = plan(lazy(frame))
     return result.collect() if isinstance(frame, pl.DataFrame) else result
+
+
+def named(name: str) -> pl.Expr:
+    """The column of exactly this name: `pl.col` reads `*` and `^…$` as patterns."""
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        return pl.col(f"^{pl.escape_regex(name)}$")
+    return pl.col(name)
+
+
+def with_names(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """The table with the user's names on its first columns. Ours make way, with an underscore."""
+    renamed, taken = table.clone(), list(names)
+    for name in table.columns[len(names) :]:
+        while name in taken:
+            name += "_"
+        taken.append(name)
+    renamed.columns = taken
+    return renamed
 
 
 def now(plan: pl.LazyFrame) -> pl.DataFrame:

@@ -11,6 +11,7 @@ from polars_cred.common.files import PathLike
 _FREQUENCY, _SEVERITY = 0.2, 1000.0
 
 
+@arguments.suggesting
 def simulate_claims(
     folder: PathLike,
     *,

@@ -1,14 +1,20 @@
 """From a model's solved rows to its table, and to the record of a fit."""
 
+from datetime import date
+
 import polars as pl
 
 from polars_cred.common import arguments
+from polars_cred.errors import Findings
 from polars_cred.estimation import tables
 from polars_cred.estimation.contract import Dates, Estimator
 from polars_cred.experience.checked import starts_run
+from polars_cred.experience.layout import Layout
 from polars_cred.experience.report import totals
-from polars_cred.experience.rules import EMPTY, OBSERVED, status
+from polars_cred.experience.rules import EMPTY, OBSERVED, loss, status
+from polars_cred.results.balance import balance
 from polars_cred.results.record import Record
+from polars_cred.version import __version__
 
 _COMMON_COLUMNS = ("n", "weight", "observed", "estimate")
 
@@ -26,10 +32,14 @@ def table(model: Estimator, solved: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def record(model: Estimator, judged: pl.DataFrame, solved: pl.DataFrame, dates: Dates) -> Record:
+def record(
+    model: Estimator, judged: pl.DataFrame, solved: pl.DataFrame, dates: Dates, findings: Findings
+) -> Record:
     layout = model._layout()
     parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
     sums, levels = judged.select("status", "rows", "weight", "loss"), model._levels(solved)
+    used = judged.lazy().filter(parts["used"])
+    premium = solved.with_columns(premium=model._premium())["premium"]
     return Record(
         model=type(model).__name__,
         title=model._title,
@@ -38,11 +48,26 @@ def record(model: Estimator, judged: pl.DataFrame, solved: pl.DataFrame, dates: 
         by=list(layout.by_names),
         keys=list(layout.key_names),
         data={name: totals(sums.filter(part)) for name, part in parts.items()},
+        warnings=list(map(str, findings)),
+        origin={"version": __version__, "date": date.today().isoformat()} | _periods(used, layout),
+        never_negative=not used.select((loss < 0).any()).collect().item(),
+        balance=balance(
+            [solved[key] for key in layout.by], solved["weight"], solved["loss"], premium
+        ),
         table=table(model, solved),
         parameters=_parameters(model, solved),
         levels=levels,
         predictor=model._predictor(solved, levels, dates),
     )
+
+
+def _periods(cells: pl.LazyFrame, layout: Layout) -> dict[str, str]:
+    if layout.period is None:
+        return {}
+    periods = cells.select(pl.col("period").unique().sort()).collect().to_series()
+    if periods.is_empty():
+        return {}
+    return {"periods": f"{len(periods):,} of {layout.period!r}, from {periods[0]} to {periods[-1]}"}
 
 
 def _parameters(model: Estimator, solved: pl.DataFrame) -> pl.DataFrame:

@@ -45,6 +45,10 @@ class Estimator(ABC):
     @abstractmethod
     def _assumptions(self) -> list[str]: ...
 
+    def _premium(self) -> pl.Expr:
+        """What a solved row charges on the fitted data."""
+        return pl.col("weight") * pl.col("estimate")
+
     def _levels(self, solved: pl.DataFrame) -> Levels:
         return {}
 

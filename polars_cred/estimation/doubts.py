@@ -47,6 +47,26 @@ def negative_estimates(layout: Layout, cure: str) -> Doubt:
     return Doubt(unfounded, f"Some estimates are negative, though no observed mean is. {cure}")
 
 
+def few_claims_decide(layout: Layout, estimated: bool) -> Doubt:
+    """A large claim on a tiny weight looks like a large difference, and raises everyone's z."""
+    portfolio, w, x = Groups(layout.by), pl.col("weight"), pl.col("observed")
+    flat, members = portfolio.mean(x, w), portfolio.sum(w > 0)
+    terms = (w * (x - flat) ** 2).fill_null(0.0)
+    spread = portfolio.sum(terms)
+    # The part of that spread that the estimates take for real, and that of three small risks.
+    credited = portfolio.sum(w * (x - flat) * (pl.col("estimate") - flat))
+    small = pl.when(w * members < portfolio.sum(w)).then(terms).otherwise(0.0)
+    few = portfolio.over(small.top_k(3).sum())
+    stand_out = (few > 0.1 * spread) & (few * members > 20 * spread) & (members >= 40)
+    return Doubt(
+        stand_out & (few > 0.5 * credited) & (credited > 0.05 * spread)
+        if estimated
+        else pl.lit(False),
+        "A few large claims on small weights decide the between variance, so z may be far too high "
+        "and a flat rate better. Use `bayes` on the claim counts, and fit the claim sizes apart.",
+    )
+
+
 def any_of(shortages: list[Shortage]) -> pl.Expr:
     return pl.any_horizontal(pl.lit(False), *(shortage.holds for shortage in shortages))
 

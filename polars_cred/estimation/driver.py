@@ -10,7 +10,7 @@ from polars_cred.common.progress import Tick, no_tick
 from polars_cred.errors import raising_findings
 from polars_cred.estimation import building
 from polars_cred.estimation.contract import Estimator
-from polars_cred.estimation.run import Run
+from polars_cred.estimation.run import Run, naming_portfolios
 from polars_cred.experience.checked import arrange, check, judge
 from polars_cred.experience.experience import Experience, recipe, require_same
 from polars_cred.experience.fold import fold
@@ -51,10 +51,13 @@ def fit(model: Estimator, experience: Experience, run: Run) -> Record:
     layout = layout_of(model)
     require_same(experience._recipe, recipe(layout))
     judged = judge(experience._cells, layout)
-    return building.record(model, judged, _solve(model, judged, run), experience._dates)
+    solved = _solve(model, judged, run)
+    return building.record(model, judged, solved, experience._dates, run.findings)
 
 
 def _solve(model: Estimator, judged: pl.DataFrame, run: Run) -> pl.DataFrame:
     layout = layout_of(model)
     report(layout, judged, run.findings)
-    return model._solve(arrange(check(judged, layout), layout), run)
+    checked = check(judged, layout)
+    with naming_portfolios(checked, layout):
+        return model._solve(arrange(checked, layout), run)

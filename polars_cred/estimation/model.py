@@ -22,7 +22,7 @@ from polars_cred.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Model(Estimator):
+class Model(Estimator, arguments.Suggesting):
     """The keywords that every model takes.
 
     Args:
@@ -58,6 +58,7 @@ class Model(Estimator):
         """The table of estimates. A LazyFrame gives a LazyFrame, and reads nothing yet."""
         return driver.estimate(self, frame)
 
+    @arguments.suggesting
     def fit(
         self, frame: pl.DataFrame | pl.LazyFrame | Experience, *, progress: bool | None = None
     ) -> Fit:
@@ -74,6 +75,7 @@ class Model(Estimator):
         with raising_findings() as findings, counter("sweeps", progress) as tick:
             return Fit(driver.fit(self, experience, Run(findings, tick)))
 
+    @arguments.suggesting
     def reduce(
         self, frame: pl.DataFrame | pl.LazyFrame, *, progress: bool | None = None
     ) -> Experience:

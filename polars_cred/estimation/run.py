@@ -1,6 +1,7 @@
 """One fit in progress: what it has found to say, and the count of its sweeps."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -8,6 +9,7 @@ import polars as pl
 from polars_cred.common.progress import Tick, no_tick
 from polars_cred.errors import ConvergenceError, Findings, counted
 from polars_cred.experience.layout import Layout
+from polars_cred.numerics.arrays import Index, Mask
 
 
 @dataclass(frozen=True)
@@ -15,27 +17,34 @@ class Run:
     findings: Findings = field(default_factory=list)
     tick: Tick = no_tick
 
-    def sweeps(self, most: int, what: str, cure: str = "") -> Iterator[int]:
-        """Count an iteration's steps from 1. A loop that outlasts them has not converged."""
+    def sweeps(self, most: int) -> Iterator[int]:
+        """Count an iteration's steps from 1."""
         for count in range(1, most + 1):
             self.tick(1)
             yield count
-        raise ConvergenceError(
-            f"{what} did not converge in {counted(most, 'iteration')}. {cure}".strip()
-        )
 
 
-def each_portfolio(
-    layout: Layout, function: Callable[[pl.DataFrame], pl.DataFrame], cells: pl.DataFrame
-) -> pl.DataFrame:
-    """For an iteration that cannot run on all portfolios at once."""
-    if not layout.by:
-        return function(cells)
-    solved = []
-    for portfolio in cells.partition_by(layout.by):
-        try:
-            solved.append(function(portfolio))
-        except ConvergenceError as error:
-            where = layout.locate(portfolio[layout.by].row(0, named=True))
-            raise ConvergenceError(f"For {where}: {error}") from error
-    return pl.concat(solved)
+class Unsettled(ConvergenceError):
+    """For the portfolio at `place` in the fit, until `naming_portfolios` puts that in words."""
+
+    def __init__(self, place: int, message: str) -> None:
+        super().__init__(message)
+        self.place = place
+
+    @classmethod
+    def check(cls, settled: Mask, places: Index, what: str, most: int, cure: str = "") -> None:
+        if not settled.all():
+            message = f"{what} did not converge in {counted(most, 'iteration')}. {cure}"
+            raise cls(int(places[~settled][0]), message.strip())
+
+
+@contextmanager
+def naming_portfolios(cells: pl.LazyFrame, layout: Layout) -> Iterator[None]:
+    try:
+        yield
+    except Unsettled as error:
+        where = ""
+        if layout.by:
+            portfolios = cells.select(layout.by).unique().sort(layout.by).collect()
+            where = f"For {layout.locate(portfolios.row(error.place, named=True))}: "
+        raise ConvergenceError(f"{where}{error}") from None

@@ -3,6 +3,7 @@
 import polars as pl
 
 from polars_cred.common.expressions import Groups, quotient, without_rounding
+from polars_cred.errors import ConvergenceError
 from polars_cred.estimation.run import Run
 
 n, weight, observed = pl.col("n"), pl.col("weight"), pl.col("observed")
@@ -48,6 +49,11 @@ def between_sums(
     )
 
 
+def between_alone(x: pl.Expr, collective: float, noise: pl.Expr, u: pl.Expr) -> pl.Expr:
+    """With the collective known, even one member's distance from it is an unbiased estimate."""
+    return (x - collective) ** 2 - noise / u
+
+
 def z_from_variances(u: pl.Expr, within: pl.Expr, between: pl.Expr) -> pl.Expr:
     """u/(u + within/between), and 0 where there is no weight or no known, positive between."""
     z = pl.when((u > 0) & (between > 0)).then(u / (u + within / between))
@@ -68,7 +74,8 @@ def pseudo_variance(
 
     With the precisions p = z/a = 1/(a + noise/u) it reads Q(a) = Σ p (x − x_parent)² = df.
     1/Q is increasing and concave, so Newton's method on it needs a handful of steps, where plain
-    iteration crawls for a small `a`. A `start` of 0 stays 0. Gives `a` and the steps taken.
+    iteration crawls for a small `a`. A `start` of 0 stays, and so does that of a lone member.
+    Gives `a` and the steps taken.
     """
     a, p, q, df = pl.col("a"), pl.col("p"), pl.col("q"), pl.col("df")
     moving = pl.col("moving")
@@ -78,15 +85,15 @@ def pseudo_variance(
         noise=noise,
         x=x,
         a=start,
-        moving=(start > 0).fill_null(False),
+        moving=(start > 0).fill_null(False) & (portfolio.sum(u > 0) > 1),
         siblings=parents.sum(u > 0),
         steps=pl.lit(0.0),
     )
     u, noise, x = pl.col("u"), pl.col("noise"), pl.col("x")
     state = state.with_columns(df=portfolio.sum(pl.when(u > 0).then(1 - 1 / pl.col("siblings"))))
-    for _ in run.sweeps(200, "The iterative between variance"):
+    for _ in run.sweeps(200):
         if not state["moving"].any():
-            break
+            return state["a"], state["steps"]
         step = (q * (q - df) / (df * pl.col("slope"))).fill_nan(-a)
         state = (
             state.lazy()
@@ -101,4 +108,4 @@ def pseudo_variance(
             )
             .collect()
         )
-    return state["a"], state["steps"]
+    raise ConvergenceError("The iterative between variance did not converge in 200 iterations.")

@@ -7,6 +7,7 @@ from typing import NoReturn
 import polars as pl
 
 from polars_cred.common import arguments
+from polars_cred.common.frames import named
 from polars_cred.errors import DataError, counted
 from polars_cred.experience.layout import Column, Layout, describe, is_text
 
@@ -60,13 +61,6 @@ def _label(name: str, dtype: pl.DataType) -> pl.Expr:
     if dtype.is_nested() or dtype == pl.Object:
         raise DataError(f"Column {name!r} is {dtype}. A key must be text, a number or a date.")
     return named(name).fill_nan(None) if dtype.is_float() else named(name)
-
-
-def named(name: str) -> pl.Expr:
-    """The column of exactly this name: `pl.col` reads `*` and `^…$` as patterns."""
-    if name == "*" or (name.startswith("^") and name.endswith("$")):
-        return pl.col(f"^{pl.escape_regex(name)}$")
-    return pl.col(name)
 
 
 def _resolve(column: Column, schema: pl.Schema) -> tuple[pl.Expr, pl.DataType]:

@@ -54,12 +54,14 @@ def key_status(layout: Layout) -> pl.Expr:
     return pl.when(broken).then(_code(last)).otherwise(status)
 
 
-def not_negative(layout: Layout, model: str) -> Layout:
+def not_negative(
+    layout: Layout, model: str, cure: str = "net recoveries against their claims"
+) -> Layout:
     """The layout of a model that needs X ≥ 0."""
     rule = Rule(
         loss < 0,
         f"a negative value in {describe(layout.value)}",
-        f"{model} needs observations of at least 0: net recoveries against their claims.",
+        f"{model} needs observations of at least 0: {cure}.",
         name="not negative",
     )
     return replace(layout, observation_rules=(rule,))

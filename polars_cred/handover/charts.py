@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from polars_cred.common import arguments, extras
-from polars_cred.experience.rows import named
+from polars_cred.common.frames import named
 from polars_cred.results.record import Record
 
 _WIDTH, _ROW = 480, 17

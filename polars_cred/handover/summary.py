@@ -1,4 +1,4 @@
-"""A fit in a few lines: the data used, the assumptions and the parameters."""
+"""A fit in a few lines: the data used, the assumptions, the parameters and the findings."""
 
 import html
 
@@ -9,15 +9,24 @@ from polars_cred.experience.layout import show
 from polars_cred.experience.report import describe_totals
 from polars_cred.results.record import Record
 
-_MOST_PARAMETERS = 30
+_MOST_PARAMETERS, _MOST_PORTFOLIOS = 30, 10
 
 
 def sections(record: Record) -> dict[str, list[str]]:
-    return {
+    found = {
         "Data": _data(record),
         "Assumptions": record.assumptions,
         "Parameters": _parameters(record),
+        "Balance": _balance(record),
+        "Warnings": [line for message in warnings(record) for line in message.splitlines()],
     }
+    return {heading: entries for heading, entries in found.items() if entries}
+
+
+def warnings(record: Record) -> list[str]:
+    if record.warnings is None:
+        return ["Not known: the release that saved this fit did not keep them."]
+    return record.warnings
 
 
 def call(record: Record) -> str:
@@ -52,13 +61,30 @@ def _data(record: Record) -> list[str]:
         f"{counted(float(table['n'].sum()), 'observation')}, "
         f"giving {counted(table.height, 'estimate')} by {', '.join(record.keys)}",
     ]
+    if "periods" in record.origin:
+        lines.append(f"periods: {record.origin['periods']}")
     if record.by:
-        lines.append(f"{counted(table.n_unique(record.by), 'portfolio')} by {', '.join(record.by)}")
+        lines.append(f"{counted(record.balance.height, 'portfolio')} by {', '.join(record.by)}")
     if record.data["empty"]["rows"]:
         lines.append(f"without weight or loss: {counted(record.data['empty']['rows'], 'row')}")
     if record.data["left_out"]["rows"]:
         lines.append(f"left out as invalid: {describe_totals(record.data['left_out'])}")
     return lines
+
+
+def _balance(record: Record) -> list[str]:
+    lines = []
+    for *portfolio, _, loss, premium, ratio in record.balance.head(_MOST_PORTFOLIOS).iter_rows():
+        if premium is not None and loss is not None:
+            share = "" if ratio is None else f", which is {ratio:.2%} of it"
+            lines.append(f"{_where(portfolio)}loss {loss:,.8g} and premium {premium:,.8g}{share}")
+    if lines and record.balance.height > _MOST_PORTFOLIOS:
+        lines.append("… the rest are in fit.balance")
+    return lines
+
+
+def _where(portfolio: list[object]) -> str:
+    return ", ".join(map(show, portfolio)) + ": " if portfolio else ""
 
 
 def _parameters(record: Record) -> list[str]:
@@ -68,8 +94,7 @@ def _parameters(record: Record) -> list[str]:
     parameters = parameters.filter(pl.col("parameter") != "between_variance_raw")
     names, values = [], []
     for *portfolio, parameter, term, value in parameters.iter_rows():
-        where = ", ".join(map(show, portfolio)) + ": " if portfolio else ""
-        names.append(where + parameter + ("" if term is None else f"[{term}]"))
+        names.append(_where(portfolio) + parameter + ("" if term is None else f"[{term}]"))
         values.append("none" if value is None else f"{value:,.10g}")
     width = max(map(len, names), default=0)
     lines = [f"{name:<{width}}  {value}" for name, value in zip(names, values, strict=True)]

@@ -14,6 +14,7 @@ from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.model import Model, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
+    between_alone,
     between_sums,
     observed,
     pooled_within,
@@ -102,6 +103,10 @@ class OneLevel(Model):
         )
         return doubts.report(risks, layout, run, *shortages, no_spread).lazy()
 
+    def _reported(self, risks: pl.LazyFrame, run: Run) -> pl.DataFrame:
+        layout, estimated = self._layout(), self.k is None and self.between_variance is None
+        return doubts.report(risks, layout, run, doubts.few_claims_decide(layout, estimated))
+
     def _within(self, portfolio: Groups) -> pl.Expr:
         if self.within_variance == "poisson":
             return mean
@@ -119,6 +124,9 @@ class OneLevel(Model):
         else:
             risks = between_sums(risks, portfolio, weight, within, observed)
             raw = unbiased
+            if not isinstance(self.collective, str):
+                alone = between_alone(mean, self.collective, within, pl.col("total_weight"))
+                raw = pl.when(pl.col("members") == 1).then(alone).otherwise(raw)
         risks = risks.with_columns(
             between_variance_raw=raw, between_variance=raw.clip(lower_bound=0), iterations=0.0
         )
@@ -148,8 +156,9 @@ class OneLevel(Model):
         if needs_within or needs_between or isinstance(self.collective, str):
             shortages.append(doubts.no_observations(pl.col("total_weight") == 0))
         if needs_between:
+            alone = (pl.col("members") < 2) & isinstance(self.collective, str)
             shortages.append(
-                doubts.only_one(pl.col("members") < 2, unit, "`between_variance` or `k`")
+                doubts.only_one(alone, unit, "`between_variance` or `k`, or `collective`")
             )
         if needs_within:
             supply = '`within_variance` ("poisson" for claim counts) or `k`'
@@ -204,7 +213,7 @@ class BuhlmannStraub(OneLevel, RiskModel):
             complement=collective,
             std_error=pl.when(~short).then(squared_error().sqrt()),
         )
-        return now(risks)
+        return self._reported(risks, run)
 
     def _columns(self) -> list[str]:
         return ["z", "complement", "std_error"]

@@ -7,7 +7,6 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient
-from polars_cred.common.frames import now
 from polars_cred.estimation import tables
 from polars_cred.estimation.contract import Levels
 from polars_cred.estimation.run import Run
@@ -88,7 +87,7 @@ class DeVylder(OneLevel):
                 (quotient(error, squared_error()) - 1).fill_null(0.0)
             ),
         )
-        return now(cells)
+        return self._reported(cells, run)
 
     def _error(self, row: Groups, column: Groups) -> pl.Expr:
         """Section 4.3's mean squared error, written to hold for every kind of collective."""

@@ -19,6 +19,7 @@ from polars_cred.estimation.contract import Dates, Levels, Parameter
 from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
+    between_alone,
     between_sums,
     observed,
     pooled_within,
@@ -183,6 +184,13 @@ class Hierarchical(Model):
             raw, between = (
                 portfolio.mean(e, counts) for e in (unbiased, unbiased.clip(lower_bound=0))
             )
+        if level.index == 0 and not isinstance(self.collective, str):
+            # A lone leaf shows only the sum of the levels' variances. The top level takes it.
+            alone = between_alone(
+                portfolio.mean(x, level.once(u)), self.collective, v, parent_weight
+            )
+            lone_leaf = pl.when(pl.col("leaves") == 1)
+            raw, between = (lone_leaf.then(alone).otherwise(each) for each in (raw, between))
         between = between.clip(lower_bound=0).fill_null(0.0)
         return leaves.with_columns(level.set(raw=raw, between=between))
 
@@ -214,11 +222,16 @@ class Hierarchical(Model):
         given = not (estimates or self.within_variance is None or isinstance(self.collective, str))
         return [
             doubts.no_observations((leaves == 0) & (not given)),
-            doubts.only_one((leaves == 1) & estimates, "risk", "`between_variance`"),
+            doubts.only_one(
+                (leaves == 1) & estimates & isinstance(self.collective, str),
+                "risk",
+                "`between_variance` or `collective`",
+            ),
             doubts.never_twice(within.is_null(), "risk", "`within_variance`"),
         ]
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
+        yield doubts.few_claims_decide(self._layout(), None in self._given_between())
         for level, name, given in zip(
             self._tree(), self._key_names(), self._given_between(), strict=True
         ):

@@ -20,6 +20,7 @@ from polars_cred.results.record import Predictor, Term
 volume = pl.col("volume")
 
 
+@arguments.suggesting
 def full_credibility(
     p: float = 0.9, k: float = 0.05, severity_cv: float = 0, variance_to_mean: float = 1
 ) -> float:

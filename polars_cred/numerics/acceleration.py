@@ -1,118 +1,183 @@
-"""Fixed-point iteration, accelerated.
+"""Fixed-point iteration, accelerated, for many portfolios in step.
 
 Anderson's method needs the fewest sweeps. But it seeks any place where the residual is small,
 so it can stall where the plain iteration merely slows down, as when a variance is on its way to
-0. SQUAREM only ever leaps the way the plain iteration goes, and takes over there.
+0. SQUAREM only ever leaps the way the plain iteration goes, and takes over there. Each portfolio
+changes between the two by itself.
 """
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from typing import TypeVar
+from collections.abc import Callable, Iterable
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Vector
+from polars_cred.numerics.arrays import Array, Index, Mask, Vector
+from polars_cred.numerics.segments import Segments, ratio
 
 T = TypeVar("T")
-# Yields the state to step from, and is sent the result.
-Method = Generator[Vector, Vector, Vector]
+# From a state to the next one, and a by-product.
+Step = Callable[[Vector], tuple[Vector, T]]
 
 _MEMORY = 20
 _PATIENCE = 10
 _LONGEST_LEAP = 1.0
+# Sweeping fewer portfolios pays once they are this share of those in hand.
+_STRAGGLERS = 0.25
+
+
+class FixedPoint(NamedTuple, Generic[T]):
+    product: T
+    iterations: Index
+    settled: Mask
 
 
 def fixed_point(
-    step: Callable[[Vector], tuple[Vector, T]],
+    step_for: Callable[[Mask], Step[T]],
     state: Vector,
-    tolerance: float,
+    owner: Index,
+    tolerance: Vector | float,
     sweeps: Iterable[int],
-) -> tuple[T, int]:
-    """The by-product of the first step that moves no entry by `tolerance`, and its number.
+) -> FixedPoint[T]:
+    """Iterate each portfolio until a step moves none of its entries by `tolerance`.
 
-    The state should be free of units. `sweeps` raises when it runs out.
+    `owner` is each entry's portfolio, and `step_for` gives the step of some of the portfolios, on
+    their entries alone. The state should be free of units.
     """
-    method = _in_turn(state)
-    state = next(method)
+    state, moving = state.copy(), np.ones(owner.max() + 1, dtype=bool)
+    iterations, chosen = np.zeros(len(moving), dtype=np.intp), moving.copy()
+    whole, limit = step_for(chosen), np.broadcast_to(tolerance, moving.shape)
+    step, entries, method = whole, chosen[owner], _InTurn(owner)
     for count in sweeps:
-        result, product = step(state)
-        if np.abs(result - state).max() < tolerance:
-            return product, count
-        state = method.send(result)
-    raise AssertionError("`sweeps` ended without raising")
-
-
-def _in_turn(state: Vector) -> Method:
-    # Plain steps first, to head for the fixed point that attracts the iteration.
-    state = yield state
-    cycles = 2
-    while True:
-        state = yield from _anderson(state)
-        state = yield from _squarem(state, cycles)
-        cycles += 2
-
-
-def _anderson(state: Vector) -> Method:
-    """Go to the mix of recent results whose residuals cancel best. Return on a stall."""
-    results, residuals = np.empty((2, _MEMORY, len(state)))
-    gram = np.empty((_MEMORY, _MEMORY))
-    result = yield state
-    residual, state = result - state, result
-    best, lengths = result, deque([_length(residual)], maxlen=_PATIENCE)
-    count = 0
-    while len(lengths) < _PATIENCE or lengths[-1] < 0.8 * lengths[0]:
-        before, residual_before = result, residual
-        result = yield state
-        residual = result - state
-        length, change = _length(residual), _length(residual - residual_before)
-        if not (change > 0 and length < 10 * lengths[-1]):
+        if moving.sum() <= _STRAGGLERS * chosen.sum():
+            chosen, entries = moving.copy(), moving[owner]
+            step, method = step_for(chosen), _InTurn((chosen.cumsum() - 1)[owner[entries]])
+        result, product = step(state[entries])
+        iterations[moving] = count
+        state[entries], moving[chosen] = method.advance(state[entries], result, limit[chosen])
+        if not moving.any():
             break
-        if length < lengths[-1]:
-            best = result
-        lengths.append(min(length, lengths[-1]))
-
-        slot, count = count % _MEMORY, count + 1
-        used = min(count, _MEMORY)
-        results[slot] = (result - before) / change
-        residuals[slot] = (residual - residual_before) / change
-        gram[slot, :used] = gram[:used, slot] = _products(residuals[:used], residuals[slot])
-        mix = np.linalg.solve(
-            gram[:used, :used] + 1e-13 * np.eye(used), _products(residuals[:used], residual)
-        )
-        leap = -_limited(_products(results[:used].T, mix.astype(float)))
-        if _products((residual + leap)[None], residual)[0] < 0:
-            # Against the plain iteration: towards a point that repels it, or off to infinity.
-            return result
-        state = result + leap
-    return best
+    return FixedPoint(product if chosen.all() else whole(state)[1], iterations, ~moving)
 
 
-def _squarem(state: Vector, cycles: int) -> Method:
+class _InTurn:
+    def __init__(self, owner: Index) -> None:
+        self._order = np.argsort(owner, kind="stable")
+        self._entries = entries = Segments(owner[self._order])
+        self._anderson, self._squarem = _Anderson(entries), _Squarem(entries)
+        self._started = False
+
+    def advance(self, state: Vector, result: Vector, tolerance: Vector) -> tuple[Vector, Mask]:
+        """The state to step from next, and which portfolios still move. The others stay put."""
+        state, result, entries = state[self._order], result[self._order], self._entries
+        moving = ~(entries.max(np.abs(result - state)) < tolerance)
+        following = result
+        # A plain step first, to head for the fixed point that attracts the iteration.
+        if self._started and moving.any():
+            leaping = self._squarem.running & moving
+            following, stalled = self._anderson.advance(state, result, moving & ~leaping)
+            if leaping.any():
+                leap = self._squarem.advance(state, result, leaping)
+                following = np.where(entries.spread(leaping), leap, following)
+            self._squarem.start(stalled)
+        self._started = True
+        unsorted = np.empty_like(state)
+        unsorted[self._order] = np.where(entries.spread(moving), following, state)
+        return unsorted, moving
+
+
+class _Anderson:
+    """Go to the mix of recent results whose residuals cancel best, until that stalls."""
+
+    def __init__(self, entries: Segments) -> None:
+        self._entries, size, count = entries, len(entries.owner), entries.count
+        self._results, self._residuals = np.zeros((2, _MEMORY, size))
+        self._result, self._residual, self._best = np.zeros((3, size))
+        self._gram = np.zeros((count, _MEMORY, _MEMORY))
+        self._held = np.zeros((count, _MEMORY), dtype=bool)
+        # The least residual so far, at each of the last few steps.
+        self._lengths = np.full((_PATIENCE, count), np.inf)
+        self._running, self._count = np.zeros(count, dtype=bool), 0
+
+    def advance(self, state: Vector, result: Vector, active: Mask) -> tuple[Vector, Mask]:
+        """The next state, and which of the active portfolios have stalled."""
+        entries, residual = self._entries, result - state
+        spread, fresh = entries.spread, active & ~self._running
+        self._held[fresh], self._lengths[:, fresh] = False, np.inf
+        length, least = _length(entries, residual), self._lengths[-1]
+        change = _length(entries, residual - self._residual)
+        mixing = active & ~fresh & (change > 0) & (length < 10 * least)
+        self._best = np.where(spread(fresh | (mixing & (length < least))), result, self._best)
+        self._lengths = np.vstack([self._lengths[1:], np.fmin(length, least)])
+
+        leap = self._leap(result, residual, change, mixing) if mixing.any() else 0 * result
+        self._result, self._residual = result, residual
+        # Against the plain iteration: towards a point that repels it, or off to infinity.
+        against = mixing & (entries.sum((residual + leap) * residual) < 0)
+        gaining = mixing & ~against & (self._lengths[-1] < 0.8 * self._lengths[0])
+        self._running = fresh | gaining
+        following = np.where(spread(gaining), result + leap, self._best)
+        return np.where(spread(against), result, following), active & ~self._running
+
+    def _leap(self, result: Vector, residual: Vector, change: Vector, mixing: Mask) -> Vector:
+        entries, slot = self._entries, self._count % _MEMORY
+        self._count += 1
+        used, inside = min(self._count, _MEMORY), entries.spread(mixing)
+        size = entries.spread(np.where(mixing, change, 1.0))
+        self._results[slot] = np.where(inside, result - self._result, 0) / size
+        self._residuals[slot] = np.where(inside, residual - self._residual, 0) / size
+        self._held[:, slot] = mixing
+        residuals, held = self._residuals[:used], self._held[:, :used] & mixing[:, None]
+        products = _products(entries, residuals, self._residuals[slot])
+        self._gram[:, slot, :used] = self._gram[:, :used, slot] = products
+        gram = self._gram[:, :used, :used] * (held[:, :, None] & held[:, None, :])
+        target = np.where(held, _products(entries, residuals, residual), 0)
+        mix = np.linalg.solve(gram + 1e-13 * np.eye(used), target[:, :, None])[:, :, 0]
+        mixed = np.einsum("ij,ij->j", self._results[:used], entries.spread(mix.T, axis=1))
+        return -_limited(entries, mixed)
+
+
+class _Squarem:
     """Varadhan and Roland's (2008): two steps, a leap along their parabola, and a third step."""
-    reach = 1.0
-    for _ in range(cycles):
-        first = yield state
-        second = yield first
-        slope, bend = first - state, second - 2 * first + state
-        stride = float(np.clip(_length(slope) / (_length(bend) or np.inf), 1, reach))
-        leap = second + _limited(state + 2 * stride * slope + stride**2 * bend - second)
-        third = yield leap
-        state = third if np.isfinite(third).all() else second
-        if stride == reach:
-            reach *= 4
-    return state
+
+    def __init__(self, entries: Segments) -> None:
+        self._entries = entries
+        self._two_back, self._one_back = np.zeros((2, len(entries.owner)))
+        self._cycles, self._steps_left = np.zeros((2, entries.count), dtype=np.intp)
+        self._reach = np.ones(entries.count)
+
+    @property
+    def running(self) -> Mask:
+        return self._steps_left > 0
+
+    def start(self, stalled: Mask) -> None:
+        self._cycles[stalled] += 2
+        self._steps_left[stalled], self._reach[stalled] = 3 * self._cycles[stalled], 1.0
+
+    def advance(self, state: Vector, result: Vector, active: Mask) -> Vector:
+        entries, origin = self._entries, self._two_back
+        leaps = active & (self._steps_left % 3 == 2)
+        slope, bend = state - origin, result - 2 * state + origin
+        stride = np.clip(ratio(_length(entries, slope), _length(entries, bend)), 1, self._reach)
+        self._reach[leaps & (stride == self._reach)] *= 4
+        each = entries.spread(stride)
+        leap = _limited(entries, origin + 2 * each * slope + each**2 * bend - result)
+        result = np.where(entries.spread(entries.any(~np.isfinite(result))), self._one_back, result)
+        self._two_back, self._one_back = state, result
+        self._steps_left[active] -= 1
+        return np.where(entries.spread(leaps), result + leap, result)
 
 
-def _limited(leap: Vector) -> Vector:
-    return leap / max(1.0, float(np.abs(leap).max()) / _LONGEST_LEAP)
+def _limited(entries: Segments, leap: Vector) -> Vector:
+    return np.asarray(leap / entries.spread(np.fmax(1, entries.max(np.abs(leap)) / _LONGEST_LEAP)))
 
 
-# These use einsum, because BLAS threads would spin against Polars' own between the sweeps.
+def _products(entries: Segments, rows: Array, vector: Vector) -> Array:
+    """For each portfolio, each row times the vector."""
+    if entries.count == 1:
+        # Not BLAS, whose threads would spin against Polars' own between the sweeps.
+        return np.asarray(np.einsum("ij,j->i", rows, vector))[None]
+    return entries.sum(rows * vector, axis=1).T
 
 
-def _products(rows: Vector, vector: Vector) -> Vector:
-    return np.asarray(np.einsum("ij,j->i", rows, vector))
-
-
-def _length(vector: Vector) -> float:
-    return float(np.sqrt(np.einsum("i,i", vector, vector)))
+def _length(entries: Segments, vector: Vector) -> Vector:
+    return np.sqrt(entries.sum(vector**2))

@@ -20,6 +20,7 @@ MOST_BYTES = 100_000_000
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
+@arguments.suggesting
 def read_experience(
     path: PathLike,
     *,

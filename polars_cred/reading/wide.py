@@ -8,8 +8,7 @@ import polars as pl
 
 from polars_cred.common import arguments, frames
 from polars_cred.common.arguments import Names
-from polars_cred.common.frames import Frame
-from polars_cred.experience.rows import named
+from polars_cred.common.frames import Frame, named
 
 Measures = Names | Mapping[str, str] | None
 _GAP = r"[\s._()\[\]-]*"
@@ -25,6 +24,7 @@ _FORMS = [
 _MONTH_STEMS = {"jan", "feb", "mar", "january", "february", "march"}
 
 
+@arguments.suggesting
 def from_wide(frame: Frame, measures: Measures = None, *, period: str = "period") -> Frame:
     """A table with a column for each period, in long form. Other columns are repeated.
 

@@ -5,18 +5,16 @@ import polars as pl
 from polars_cred.errors import DataError
 from polars_cred.experience.layout import is_text, show
 from polars_cred.experience.report import folded
-from polars_cred.experience.rows import named
 
 
-def comparable(fitted: pl.Series, dtype: pl.DataType) -> tuple[pl.Series, pl.Expr]:
+def comparable(fitted: pl.Series, new: pl.Expr, dtype: pl.DataType) -> tuple[pl.Series, pl.Expr]:
     """The fit's labels and the frame's in one dtype, so that 7 finds '007'."""
-    new = named(fitted.name)
     if dtype == fitted.dtype:
         return fitted, new
     if dtype == pl.Null:
         return fitted, new.cast(fitted.dtype)
     common = _common_dtype(fitted.name, fitted.dtype, dtype)
-    converted = fitted.to_frame().select(_convert(new, fitted.dtype, common)).to_series()
+    converted = pl.select(_convert(pl.lit(fitted), fitted.dtype, common)).to_series()
     readable = converted.is_not_null()
     if not readable.any() or converted.drop_nulls().n_unique() < fitted.filter(readable).n_unique():
         raise DataError(
@@ -31,9 +29,9 @@ def doubt_about(fitted: pl.Series, new: pl.Series) -> str | None:
     where = f"Column {fitted.name!r} has"
     if new.has_nulls():
         return f"{where} nulls"
-    new = new.unique().alias(fitted.name)
-    known, convert = comparable(fitted, new.dtype)
-    converted = new.to_frame().select(convert).to_series()
+    new = new.unique()
+    known, convert = comparable(fitted, pl.lit(new), new.dtype)
+    converted = pl.select(convert).to_series()
     if converted.has_nulls():
         example = show(new.filter(converted.is_null())[0])
         return f"{where} labels such as {example}, unlike the fit's {show(fitted[0])}"

@@ -1,104 +1,112 @@
-"""Apply a fit to new rows, by joins that keep their order and their laziness."""
+"""Apply a fit to new rows, by lookups that keep their order and their laziness."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import polars as pl
 
 from polars_cred.common import arguments
-from polars_cred.errors import DataError, warn
-from polars_cred.experience.rows import as_number, named
-from polars_cred.results.labels import comparable, doubt_about
-from polars_cred.results.record import Predictor, Term
+from polars_cred.common.frames import named
+from polars_cred.errors import DataError
+from polars_cred.experience.rows import as_number
+from polars_cred.results.labels import comparable
+from polars_cred.results.record import Record, Term
+from polars_cred.results.watch import OnUnseen, Watch
+
+# Polars builds the table of a replacement for every batch, and that of a join only once.
+_MOST_REPLACED = 10_000
 
 
-def predict(predictor: Predictor, frame: pl.LazyFrame, name: str, *, quiet: bool) -> pl.LazyFrame:
-    schema = frame.collect_schema()
-    if name in schema:
-        raise ValueError(f"The frame already has a column {name!r}. Pass another `name`.")
-    # No column of the user's starts with a prefix that is longer than all of them.
-    prefix = "_" * max(map(len, [name, *schema])) + "cred"
-
-    parts = []
-    for index, term in enumerate(predictor.terms):
-        found = [f"{prefix}{index}_{depth}" for depth in range(len(term.lookups))]
-        for lookup, column in zip(term.lookups, found, strict=True):
-            frame = _join(frame, schema, lookup, column)
-        value = _value(term, found, schema)
-        # A term that is only a column is a base rate, which must be positive as in the fit.
-        parts.append(value if found else pl.when(value > 0).then(value))
-
-    first, *rest = parts
-    total = math.prod(rest, start=first) if predictor.combine == "product" else sum(rest, first)
-    estimate: pl.Expr = pl.when(total.is_finite()).then(total)
-    if not quiet:
-        estimate = _checked(estimate, name, predictor)
-    return frame.select(*map(named, schema), estimate.alias(name))
+def predict(
+    record: Record, frame: pl.LazyFrame, name: str, on_unseen: OnUnseen, say: Callable[[str], None]
+) -> pl.LazyFrame:
+    """`say` is told, when the rows are priced, of anything that deserves a look."""
+    rows, watch = _Rows(frame, name), Watch(name, on_unseen, say)
+    total = pl.col(rows.add(_estimate(record, rows, watch)))
+    estimate = rows.add(
+        watch.checked(pl.when(total.is_finite()).then(total), record.never_negative)
+    )
+    return rows.frame.drop(rows.added[:-1]).rename({estimate: name})
 
 
-def _value(term: Term, found: list[str], schema: pl.Schema) -> pl.Expr:
+def _estimate(record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
+    first, *rest = (_value(term, record, rows, watch) for term in record.predictor.terms)
+    return (
+        math.prod(rest, start=first) if record.predictor.combine == "product" else sum(rest, first)
+    )
+
+
+def _value(term: Term, record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
+    found = [rows.look_up(lookup) for lookup in term.lookups]
+    if found and term.lookups[0].width > 1:
+        keys = term.lookups[0].get_columns()[:-1]
+        watch.add(found[0], keys, [rows.column(key.name) for key in keys], record, term.factor)
     if not isinstance(term.default, str):
         default = pl.lit(term.default, pl.Float64)
-    elif term.default in schema or not found:
-        default = _number(term.default, schema, date=False)
+    elif not found:
+        # A term that is only a column is a base rate, which must be positive as in the fit.
+        rate = rows.number(term.default, date=False)
+        default = pl.when(rate > 0).then(rate)
+    elif term.default in rows.schema:
+        default = rows.number(term.default, date=False)
     else:
         # Only unseen keys need the column.
         default = pl.lit(None, pl.Float64)
     value = pl.coalesce(*found, default)
     if term.times is None:
         return value
-    return value * _number(term.times, schema, date=term.times_is_date)
+    return value * rows.number(term.times, date=term.times_is_date)
 
 
-def _number(name: str, schema: pl.Schema, *, date: bool) -> pl.Expr:
-    arguments.require_columns([name], schema)
-    if date and not isinstance(schema[name], pl.Date | pl.Datetime):
-        raise DataError(f"Column {name!r} held dates in the fit, and is {schema[name]} here.")
-    return as_number(named(name), schema[name], repr(name), dates=date)
+class _Rows:
+    """The user's frame, with working columns of ours beside theirs."""
 
+    def __init__(self, frame: pl.LazyFrame, name: str) -> None:
+        self.frame, self.schema = frame, frame.collect_schema()
+        if name in self.schema:
+            raise ValueError(f"The frame already has a column {name!r}. Pass another `name`.")
+        # No column of the user's starts with a prefix that is longer than all of them.
+        self._prefix = "_" * max(map(len, [name, *self.schema])) + "cred"
+        self._copies: dict[str, pl.Expr] = {}
+        self.added: list[str] = []
 
-def _join(
-    frame: pl.LazyFrame, schema: pl.Schema, lookup: pl.DataFrame, column: str
-) -> pl.LazyFrame:
-    *keys, values = lookup.get_columns()
-    if not keys:
-        return frame.with_columns(pl.lit(values.item(), pl.Float64).alias(column))
-    arguments.require_columns([key.name for key in keys], schema)
-    on = [f"{column}_{index}" for index in range(len(keys))]
-    pairs = [comparable(key, schema[key.name]) for key in keys]
-    known = pl.DataFrame(
-        [*(fitted.alias(name) for (fitted, _), name in zip(pairs, on, strict=True)), values]
-    ).rename({values.name: column})
-    frame = frame.with_columns(new.alias(name) for (_, new), name in zip(pairs, on, strict=True))
-    return frame.join(known.lazy(), on=on, how="left", maintain_order="left").drop(on)
+    def _name(self) -> str:
+        self.added.append(f"{self._prefix}_{len(self.added)}")
+        return self.added[-1]
 
+    def add(self, value: pl.Expr) -> str:
+        self.frame = self.frame.with_columns(value.alias(name := self._name()))
+        return name
 
-def _checked(estimate: pl.Expr, name: str, predictor: Predictor) -> pl.Expr:
-    """The same estimates, with a warning for nulls and for keys that may be mistaken."""
-    fitted = {
-        key.name: key
-        for term in predictor.terms
-        for table in reversed(term.lookups)
-        for key in table.get_columns()[:-1]
-    }
-    labels = list(fitted.values())
-    said: set[str] = set()
+    def column(self, name: str) -> pl.Expr:
+        arguments.require_columns([name], self.schema)
+        if name not in self._copies:
+            self._copies[name] = pl.col(self.add(named(name)))
+        return self._copies[name]
 
-    def check(columns: Sequence[pl.Series]) -> pl.Series:
-        estimates, *keys = columns
-        doubts = filter(None, map(doubt_about, labels, keys))
-        messages = {f"{doubt}. Those rows are priced as unseen." for doubt in doubts}
-        if estimates.has_nulls():
-            messages.add(
-                f"{name!r} is null for some rows: their `by` portfolio has no fit, or a number "
-                "that the prediction needs is missing or invalid. Filter on is_null() to see them."
+    def number(self, name: str, *, date: bool) -> pl.Expr:
+        column = self.column(name)
+        if date and not isinstance(self.schema[name], pl.Date | pl.Datetime):
+            raise DataError(
+                f"Column {name!r} held dates in the fit, and is {self.schema[name]} here."
             )
-        # Polars may call this for each of many batches.
-        for message in sorted(messages - said):
-            said.add(message)
-            warn(message)
-        return estimates
+        return as_number(column, self.schema[name], repr(name), dates=date)
 
-    return pl.map_batches(
-        [estimate, *map(named, fitted)], check, return_dtype=pl.Float64, is_elementwise=True
-    )
+    def look_up(self, lookup: pl.DataFrame) -> pl.Expr:
+        """The value in the lookup's last column, for the keys in its others."""
+        *keys, values = lookup.get_columns()
+        if not keys:
+            return pl.lit(values.item(), pl.Float64)
+        pairs = [comparable(key, self.column(key.name), self.schema[key.name]) for key in keys]
+        known = pl.DataFrame(
+            {str(i): fitted for i, (fitted, _) in enumerate(pairs)} | {"value": values}
+        ).drop_nulls()
+        plain = known.dtypes[0].is_integer() or known.dtypes[0] == pl.String
+        if len(keys) == 1 and plain and 0 < known.height <= _MOST_REPLACED:
+            return pl.col(
+                self.add(pairs[0][1].replace_strict(*known, default=None, return_dtype=pl.Float64))
+            )
+        on = [self.add(new) for _, new in pairs]
+        known.columns = [*on, self._name()]
+        self.frame = self.frame.join(known.lazy(), on=on, how="left", maintain_order="left")
+        return pl.col(known.columns[-1])

@@ -19,6 +19,8 @@ class Term:
     default: float | str | None = None
     times: str | None = None
     times_is_date: bool = False
+    # The tariff's factor whose effects these are.
+    factor: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,12 @@ class Record:
     keys: list[str]
     # Rows, weight and loss: "used", "empty" (no observation) and "left_out" (invalid).
     data: dict[str, dict[str, float]]
+    # None for a fit of format 1, which did not keep them.
+    warnings: list[str] | None
+    # The "version" and the "date" of the fit, and the "periods" that it covers, where known.
+    origin: dict[str, str]
+    never_negative: bool
+    balance: pl.DataFrame
     table: pl.DataFrame
     parameters: pl.DataFrame
     levels: dict[str, pl.DataFrame]

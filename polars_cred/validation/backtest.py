@@ -1,6 +1,5 @@
 """Score models on periods that they have not seen. See docs/backtesting.md."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -32,6 +31,7 @@ from polars_cred.validation.scores import BASELINES, SCORES, score, when, with_b
 Models = Model | Sequence[Model] | Mapping[str, Model]
 
 
+@arguments.suggesting
 def backtest(
     frame: Frame,
     models: Models,
@@ -110,7 +110,7 @@ def _named(models: Models) -> dict[str, Model]:
         if set(models) & set(BASELINES) or not all(isinstance(name, str) for name in models):
             raise ValueError(f"A model's name is any text but {BASELINES}.")
         return dict(models)
-    kinds = [re.sub("(?<!^)(?=[A-Z])", "_", type(model).__name__).lower() for model in listed]
+    kinds = [arguments.snake_case(type(model).__name__) for model in listed]
     names = [
         k if kinds.count(k) == 1 else f"{k}_{kinds[: i + 1].count(k)}" for i, k in enumerate(kinds)
     ]
@@ -226,5 +226,5 @@ def _predict(model: Model, history: Experience, rows: pl.LazyFrame) -> tuple[pl.
         if isinstance(finding, NothingFittedWarning):
             raise DataError(str(finding))
     name = "_".join(["estimate", *rows.collect_schema()])
-    values = predict(record.predictor, rows, name, quiet=True).collect()[name]
+    values = predict(record, rows, name, "ignore", say=lambda _: None).collect()[name]
     return values, list(map(str, run.findings))

@@ -12,12 +12,14 @@ from polars_cred.common.frames import now
 from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.model import RiskModel
-from polars_cred.estimation.run import Run, each_portfolio
+from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
+from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import Layout, Rule, describe
 from polars_cred.models.bayes.laws import Law
-from polars_cred.models.bayes.priors import NormalNormal, Prior, Update
+from polars_cred.models.bayes.priors import NormalNormal, ParetoGamma, Prior, Update
 from polars_cred.numerics.arrays import Vector
+from polars_cred.numerics.segments import Segments
 
 _POINTS = ["mean", "median", "mode"]
 
@@ -71,7 +73,7 @@ class Bayes(RiskModel):
             flat=portfolio.mean(observed, weight),
         )
         if estimates:
-            risks = each_portfolio(layout, self._with_prior, now(risks)).lazy()
+            risks = self._with_prior(now(risks)).lazy()
         risks = (
             self._posteriors(now(risks))
             .lazy()
@@ -90,15 +92,22 @@ class Bayes(RiskModel):
             "The risks differ by no more than chance, so the estimated prior is very narrow, z is "
             "nearly 0 and the intervals are too short.",
         )
-        return doubts.report(risks, layout, run, too_little, alike)
+        few = doubts.few_claims_decide(layout, estimates and isinstance(self.prior, NormalNormal))
+        return doubts.report(risks, layout, run, too_little, alike, few)
 
     def _with_prior(self, risks: pl.DataFrame) -> pl.DataFrame:
-        seen = risks.filter(weight > 0)
-        values = self.prior._estimate(_arrays(seen)) if seen.height > 1 else None
-        if values is None:
+        owner = portfolio_numbers(risks, self._layout().by)
+        everyone, chosen = Segments(owner), (risks["weight"] > 0).to_numpy()
+        enough = (everyone.sum(chosen) > 1) & self.prior._says_enough(everyone, _arrays(risks))
+        if not enough.any():
             return risks
-        names = self.prior._values()
-        return risks.with_columns(**dict(zip(names, map(float, values), strict=True)))
+        chosen = chosen & enough[owner]
+        found = self.prior._estimate(everyone.among(chosen)[0], _arrays(risks.filter(chosen)))
+        place = pl.Series((enough.cumsum() - 1)[owner]).set(pl.Series(~enough[owner]), None)
+        return risks.with_columns(
+            pl.coalesce(name, pl.Series(values).gather(place))
+            for name, values in zip(self.prior._values(), found, strict=True)
+        )
 
     def _posteriors(self, risks: pl.DataFrame) -> pl.DataFrame:
         values = _arrays(risks)
@@ -131,6 +140,12 @@ class Bayes(RiskModel):
 
     def _parameters(self) -> list[Parameter]:
         return [Parameter(name) for name in ["collective", *self.prior._values(), "k"]]
+
+    def _premium(self) -> pl.Expr:
+        # A tail shape is no premium.
+        return (
+            pl.lit(None, pl.Float64) if isinstance(self.prior, ParetoGamma) else super()._premium()
+        )
 
     def _assumptions(self) -> list[str]:
         missing = [name for name, value in self.prior._values().items() if value is None]

@@ -13,7 +13,8 @@ from polars_cred.common import arguments
 from polars_cred.experience.rules import loss, weight
 from polars_cred.models.bayes import laws, marginal
 from polars_cred.models.bayes.laws import Law
-from polars_cred.numerics.arrays import Vector
+from polars_cred.numerics.arrays import Mask, Vector
+from polars_cred.numerics.segments import Segments
 
 # The prior's parameters and the risks' sums, by name.
 Values = Mapping[str, Vector]
@@ -33,7 +34,7 @@ class Update(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prior(ABC):
+class Prior(ABC, arguments.Suggesting):
     """A likelihood and its conjugate prior, for `Bayes`."""
 
     _support: ClassVar[str]
@@ -58,9 +59,13 @@ class Prior(ABC):
     def _sums(self) -> dict[str, pl.Expr]:
         return {}
 
-    def _estimate(self, v: Values) -> tuple[float, ...] | None:
-        """All the parameters, from one portfolio's risks; None if they say too little."""
-        return None
+    def _says_enough(self, risks: Segments, v: Values) -> Mask:
+        """Whether each portfolio's risks can give the parameters that were left out."""
+        return np.zeros(risks.count, dtype=bool)
+
+    def _estimate(self, risks: Segments, v: Values) -> tuple[Vector, ...]:
+        """All the parameters, for portfolios that say enough."""
+        return ()
 
     @abstractmethod
     def _outside_support(self) -> pl.Expr: ...
@@ -83,10 +88,11 @@ class PoissonGamma(Prior):
     def _outside_support(self) -> pl.Expr:
         return _NOT_A_COUNT
 
-    def _estimate(self, v: Values) -> tuple[float, ...] | None:
-        if not v["loss"].any():
-            return None
-        return marginal.poisson_gamma(v["weight"], v["loss"], self.shape, self.rate)
+    def _says_enough(self, risks: Segments, v: Values) -> Mask:
+        return risks.any(v["loss"] > 0)
+
+    def _estimate(self, risks: Segments, v: Values) -> tuple[Vector, ...]:
+        return marginal.poisson_gamma(risks, v["weight"], v["loss"], self.shape, self.rate)
 
     def _update(self, v: Values) -> Update:
         law = laws.Gamma(v["shape"] + v["loss"], v["rate"] + v["weight"])
@@ -112,12 +118,13 @@ class NormalNormal(Prior):
     def _outside_support(self) -> pl.Expr:
         return pl.lit(False)
 
-    def _estimate(self, v: Values) -> tuple[float, ...] | None:
-        w, freedom = v["weight"], float(np.sum(v["n"] - 1))
-        if self.sd is None and not freedom:
-            return None
-        squares, given = float(v["squares"].sum()), (self.mean, self.prior_sd, self.sd)
-        return marginal.normal_normal(w, v["loss"] / w, squares, freedom, *given)
+    def _says_enough(self, risks: Segments, v: Values) -> Mask:
+        return risks.any(v["n"] > 1) | (self.sd is not None)
+
+    def _estimate(self, risks: Segments, v: Values) -> tuple[Vector, ...]:
+        w, squares, freedom = v["weight"], risks.sum(v["squares"]), risks.sum(v["n"] - 1)
+        given = self.mean, self.prior_sd, self.sd
+        return marginal.normal_normal(risks, w, v["loss"] / w, squares, freedom, *given)
 
     def _update(self, v: Values) -> Update:
         k = (v["sd"] / v["prior_sd"]) ** 2
@@ -140,12 +147,13 @@ class BinomialBeta(Prior):
     def _outside_support(self) -> pl.Expr:
         return _NOT_A_COUNT | (loss > weight * (1 + _ROUNDING))
 
-    def _estimate(self, v: Values) -> tuple[float, ...] | None:
-        w, successes = v["weight"], np.minimum(v["loss"], v["weight"])
-        single_trials = w.max() <= 1 and self.a is None and self.b is None
-        if single_trials or not 0 < successes.sum() < w.sum():
-            return None
-        return marginal.binomial_beta(w, successes, self.a, self.b)
+    def _says_enough(self, risks: Segments, v: Values) -> Mask:
+        several = risks.any(v["weight"] > 1) | (self.a is not None or self.b is not None)
+        return several & risks.any(v["loss"] > 0) & risks.any(v["loss"] < v["weight"])
+
+    def _estimate(self, risks: Segments, v: Values) -> tuple[Vector, ...]:
+        successes = np.minimum(v["loss"], v["weight"])
+        return marginal.binomial_beta(risks, v["weight"], successes, self.a, self.b)
 
     def _update(self, v: Values) -> Update:
         law = laws.Beta(v["a"] + v["loss"], v["b"] + np.maximum(v["weight"] - v["loss"], 0))

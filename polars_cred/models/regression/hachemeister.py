@@ -19,12 +19,15 @@ from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.layout import Layout
 from polars_cred.models.regression import structure
-from polars_cred.models.regression.lines import cross_products, own_lines
-from polars_cred.numerics.arrays import Array
+from polars_cred.models.regression.lines import Lines, cross_products, own_lines
+from polars_cred.models.regression.reml import by_reml
+from polars_cred.numerics.arrays import Array, Mask
 from polars_cred.results.record import Predictor, Term
 
 # How many times noisier than the barycentre method assumes a risk's level may be.
 _MOST_STRETCH = 5
+# The share of risks that may have no more than one observation to spare, at the origin.
+_MOST_SHORT = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,7 +42,9 @@ class Hachemeister(RiskModel):
         regressors: Columns of numbers or dates. An intercept is always added.
         intercept: "barycentre" credits the level and each slope separately. "origin" estimates
             their full covariance matrix.
-        method: At the barycentre, "unbiased" or "iterative". The origin is always iterative.
+        method: "reml", or a moment estimator: "unbiased" or "iterative" (the origin's is always
+            iterative). Left out: "unbiased", but "reml" for a portfolio whose histories are too
+            short and unequal for the barycentre.
 
     >>> import polars as pl, polars_cred as cred
     >>> model = cred.Hachemeister(
@@ -52,13 +57,14 @@ class Hachemeister(RiskModel):
 
     regressors: Names
     intercept: Literal["barycentre", "origin"] = "barycentre"
-    method: Literal["unbiased", "iterative"] = "unbiased"
+    method: Literal["unbiased", "iterative", "reml"] | None = None
 
     _title: ClassVar[str] = "Hachemeister's regression credibility"
 
     def _check_arguments(self) -> None:
         arguments.choice("intercept", self.intercept, ["barycentre", "origin"])
-        arguments.choice("method", self.method, ["unbiased", "iterative"])
+        if self.method is not None:
+            arguments.choice("method", self.method, ["unbiased", "iterative", "reml"])
         if "intercept" in self._terms[1:]:
             raise ValueError("An intercept is always added. No regressor can have that name.")
 
@@ -83,17 +89,15 @@ class Hachemeister(RiskModel):
 
     def _price(self, run: Run, risks: pl.DataFrame) -> pl.DataFrame:
         lines = own_lines(risks, self._layout().by, len(self._terms) - 1)
-        count = lines.total(lines.determined.astype(float))
+        count = lines.total(lines.determined)
         enough = (count > 1) & lines.has_within
         usable = lines.determined & enough
-        if self.intercept == "origin":
-            found, z = structure.at_origin(lines, usable, run), np.zeros_like(lines.own)
-        else:
-            found, z = structure.at_barycentre(lines, usable, self.method == "iterative", run)
+        found, stretched = self._structure(lines, enough, run)
         found.collective[~enough, 0] = risks["flat"].to_numpy()[~enough]
         blended = structure.credibility_lines(lines, found)
-        if self.intercept == "barycentre":
-            blended[usable] = (found.collective + z * (lines.own - found.collective))[usable]
+        if self.intercept == "barycentre" and self.method != "reml":
+            apart = usable & ~stretched if self.method is None else usable
+            blended[apart] = (found.collective + found.z * (lines.own - found.collective))[apart]
 
         # Back from the orthonormal design, with the intercept at 0 and where it is asked for.
         to_barycentre = np.zeros_like(lines.gram)
@@ -106,19 +110,39 @@ class Hachemeister(RiskModel):
             "estimate": blended[:, 0],
             "at_zero": np.sum(to_origin[:, 0] * blended, axis=1),
             "collective_at_zero": np.sum(to_origin[:, 0] * found.collective, axis=1),
-            "within": np.where(lines.has_within, lines.within, np.nan),
+            "within": np.where(lines.has_within, found.within, np.nan),
             "iterations": found.iterations,
             "lines": count,
-            "stretch": np.where(usable & (z[:, 0] > 0), lines.stretch, 1.0),
+            "stretched": stretched,
+            "noisy_slopes": structure.slopes_are_noise(lines, found, blended),
+            "short": lines.total((lines.n > 0) & (lines.n <= len(self._terms) + 1)),
+            "stretch": np.where(usable, lines.stretch, 1.0),
+            "premium": np.sum(lines.gram[:, 0] * blended, axis=1),
             **_numbered("coefficient", np.einsum("jkl,jl->jk", shown, blended)),
             **_numbered("collective", np.einsum("jkl,jl->jk", shown, found.collective)),
-            **_numbered("barycentre", np.column_stack([np.ones(len(z)), lines.barycentre])),
-            **_numbered("z", z),
+            **_numbered("barycentre", np.column_stack([np.ones(len(count)), lines.barycentre])),
+            **_numbered("z", found.z),
             **_numbered("variance", found.between.diagonal(axis1=1, axis2=2)),
         }
         for index in range(len(self._terms)):
             columns |= _numbered(f"between_{index}", between[:, index])
         return risks.hstack(pl.DataFrame(columns).fill_nan(None))
+
+    def _structure(self, lines: Lines, enough: Mask, run: Run) -> tuple[structure.Structure, Mask]:
+        """Also gives the risks of portfolios that do not suit the barycentre's estimators."""
+        usable, stretched = lines.determined & enough, np.zeros_like(enough)
+        if self.method == "reml":
+            found = structure.Structure.empty(lines)
+        elif self.intercept == "origin":
+            found = structure.at_origin(lines, usable, run)
+        else:
+            found = structure.at_barycentre(lines, usable, self.method == "iterative", run)
+            trusted = usable & (found.z[:, 0] > 0)
+            stretched = lines.total(trusted & (lines.stretch > _MOST_STRETCH)) > 0
+        chosen = enough if self.method == "reml" else stretched & (self.method is None)
+        if chosen.any():
+            by_reml(lines, chosen, run, found)
+        return found, stretched
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield doubts.no_observations(pl.col("flat").is_null())
@@ -133,10 +157,28 @@ class Hachemeister(RiskModel):
             "cannot be estimated. Supply more periods, or fewer regressors.",
         )
         yield doubts.Doubt(
-            pl.col("stretch") > _MOST_STRETCH,
-            "Some risks were observed far from the portfolio's barycentre. Their lines are "
-            'extrapolated to it and then trusted too much. Use intercept="origin" for such data.',
+            pl.col("stretched"),
+            "Some risks were observed far from the portfolio's barycentre, where their lines "
+            + (
+                'would be trusted too much. So method="reml" was used.'
+                if self.method is None
+                else 'are trusted too much. Use method="reml" for such data.'
+            ),
         )
+        yield doubts.Doubt(
+            (pl.col("short") > _MOST_SHORT * Groups(self._layout().by).sum(weight > 0))
+            & (pl.col("stretch") > _MOST_STRETCH)
+            & (self.intercept == "origin" and self.method != "reml"),
+            "Many histories are too short, and they are too unequal, for the iteration at the "
+            'origin: its forecasts can be worse than a flat rate. Use method="reml".',
+        )
+        yield doubts.Doubt(
+            pl.col("noisy_slopes"),
+            "The slopes show little more than chance, yet they move the forecasts, which can then "
+            "be worse than a flat rate. Use `buhlmann_straub`, or `multiplicative` for a common "
+            "trend.",
+        )
+        yield doubts.few_claims_decide(self._layout(), estimated=True)
         yield doubts.negative_estimates(self._layout(), "Straight lines do not suit these risks.")
         for index, term in enumerate(self._terms):
             yield doubts.Doubt(
@@ -189,12 +231,17 @@ class Hachemeister(RiskModel):
         )
         return Predictor((Term(lookups("at_zero", "collective_at_zero")), *slopes))
 
+    def _premium(self) -> pl.Expr:
+        return pl.col("premium")
+
     def _assumptions(self) -> list[str]:
-        between = "full, iterative" if self.intercept == "origin" else f"diagonal, {self.method}"
+        between = f"diagonal, {self.method or 'unbiased (full, by REML, where a warning says so)'}"
+        if self.method == "reml" or self.intercept == "origin":
+            between = "full, by REML" if self.method == "reml" else "full, iterative"
         return [
             f"each risk's mean is linear in {', '.join(self._terms[1:])}",
             f"intercept at the {self.intercept}; between matrix: {between}",
-            "the collective line comes from the risks that have a line of their own",
+            "without REML, the collective line comes from the risks with a line of their own",
             "the table's estimate is at the barycentre: forecast with fit.predict",
         ]
 

@@ -1,13 +1,13 @@
 """The collective line β and the between matrix A, and the credibility lines that follow."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from polars_cred.common.expressions import Groups
-from polars_cred.estimation.run import Run
+from polars_cred.estimation.run import Run, Unsettled
 from polars_cred.estimation.variance import (
     between_sums,
     pseudo_variance,
@@ -15,8 +15,11 @@ from polars_cred.estimation.variance import (
     z_from_variances,
 )
 from polars_cred.models.regression.lines import Lines
-from polars_cred.numerics.acceleration import fixed_point
-from polars_cred.numerics.arrays import Array, Mask
+from polars_cred.numerics.acceleration import Step, fixed_point
+from polars_cred.numerics.arrays import Array, Index, Mask, Vector
+from polars_cred.numerics.segments import Segments, ratio
+
+_MOST_SWEEPS = 5_000
 
 u, b, within, between, z = (pl.col(name) for name in ("u", "b", "within", "between", "z"))
 
@@ -27,15 +30,25 @@ class Structure:
 
     collective: Array
     between: Array
+    within: Array
     iterations: Array
+    # Each coefficient's credibility factor, where the method has them.
+    z: Array
+
+    @classmethod
+    def empty(cls, lines: Lines) -> "Structure":
+        collective, z = np.zeros((2, *lines.own.shape))
+        return cls(collective, np.zeros_like(lines.gram), lines.within.copy(), np.zeros(len(z)), z)
 
 
-def at_barycentre(lines: Lines, usable: Mask, iterative: bool, run: Run) -> tuple[Structure, Array]:
-    """Bühlmann-Straub on each coefficient, with the weights Σ w Q². Also gives each z."""
+def at_barycentre(lines: Lines, usable: Mask, iterative: bool, run: Run) -> Structure:
+    """Bühlmann-Straub on each coefficient, with the weights Σ w Q²."""
     portfolio, parts = Groups(["portfolio"]), []
     for index in range(lines.own.shape[1]):
         columns = {"u": lines.gram[:, index, index] * usable, "b": lines.own[:, index]}
-        risks = pl.LazyFrame({"portfolio": lines.portfolio, "within": lines.within, **columns})
+        risks = pl.LazyFrame(
+            {"portfolio": lines.portfolios.owner, "within": lines.within, **columns}
+        )
         part = between_sums(risks, portfolio, u, within, b).with_columns(
             between=unbiased.clip(lower_bound=0).fill_null(0.0), steps=0.0
         )
@@ -48,54 +61,97 @@ def at_barycentre(lines: Lines, usable: Mask, iterative: bool, run: Run) -> tupl
         parts.append(frame.select(collective.alias("beta"), between, "steps", z).to_numpy())
     means, variances, iterations, factors = np.stack(parts, axis=2).swapaxes(0, 1)
     diagonal = variances[:, :, None] * np.eye(len(parts))
-    return Structure(means, diagonal, iterations.sum(axis=1)), factors
+    return Structure(means, diagonal, lines.within.copy(), iterations.sum(axis=1), factors)
 
 
 def at_origin(lines: Lines, usable: Mask, run: Run) -> Structure:
     """Hachemeister's full matrix. Its answer is the same wherever the origin is put."""
-    found = Structure(np.zeros_like(lines.own), np.zeros_like(lines.gram), np.zeros(len(usable)))
-    edges = np.flatnonzero(np.diff(lines.portfolio)) + 1
-    for risks in np.split(np.arange(len(usable)), edges):
-        if len(used := risks[usable[risks]]):
-            sweeps = run.sweeps(5_000, "The between matrix", 'Try intercept="barycentre".')
-            solved = _iterate(lines.own[used], lines.gram[used], lines.within[used[0]], sweeps)
-            found.collective[risks], found.between[risks], found.iterations[risks] = solved
+    found = Structure.empty(lines)
+    if not usable.any():
+        return found
+    risks, occurs = lines.portfolios.among(usable)
+    gram = lines.gram[usable]
+    centre = pooled_line(risks, gram, lines.own[usable])
+    own = lines.own[usable] - risks.spread(centre)
+    scale = risks.mean(own**2, gram.diagonal(axis1=1, axis2=2)).max(axis=1)
+    noise = lines.within[usable, None, None] * np.linalg.inv(gram)
+
+    # Without noise, every Z is I. Without differences, there is nothing to iterate either.
+    differ = scale > (1e-14 * np.abs(centre).max(axis=1)) ** 2
+    beta = risks.sum(own) / risks.sizes[:, None] * differ[:, None]
+    apart = own - risks.spread(beta)
+    a = (
+        risks.sum(apart[:, :, None] * apart[:, None, :])
+        * (differ / (risks.sizes - 1))[:, None, None]
+    )
+    iterations = np.zeros(risks.count)
+    if (noisy := differ & (risks.max(np.abs(noise).max(axis=(1, 2))) >= 1e-10 * scale)).any():
+        inside, unit = noisy[risks.owner], scale[risks.owner]
+        own, noise = (
+            own[inside] / np.sqrt(unit[inside, None]),
+            noise[inside] / unit[inside, None, None],
+        )
+        places = np.flatnonzero(occurs)[noisy]
+        beta[noisy], a[noisy], iterations[noisy] = _iterate(
+            risks.among(inside)[0], own, noise, places, run
+        )
+        beta[noisy] *= np.sqrt(scale[noisy, None])
+        a[noisy] *= scale[noisy, None, None]
+
+    fitted = occurs[lines.portfolios.owner]
+    owner = lines.portfolios.among(fitted)[0].owner
+    found.collective[fitted], found.between[fitted] = (centre + beta)[owner], a[owner]
+    found.iterations[fitted] = iterations[owner]
     return found
 
 
-def _iterate(own: Array, gram: Array, s2: float, sweeps: Iterable[int]) -> tuple[Array, Array, int]:
+def pooled_line(risks: Segments, gram: Array, own: Array) -> Array:
+    """Each portfolio's least-squares line."""
+    return np.linalg.solve(risks.sum(gram), risks.sum(gram @ own[:, :, None]))[:, :, 0].astype(
+        float
+    )
+
+
+def _iterate(
+    risks: Segments, own: Array, noise: Array, places: Index, run: Run
+) -> tuple[Array, Array, Index]:
     """A = sym Σ Z (b − β)(b − β)'/(J − 1), with Z = A (A + s² V)⁻¹ and β = (ΣZ)⁻¹ Σ Z b."""
-    centre = np.linalg.solve(gram.sum(axis=0), np.einsum("jkl,jl->k", gram, own))
-    own = own - centre
-    scale = np.average(own**2, axis=0, weights=gram.diagonal(axis1=1, axis2=2)).max()
-    if scale <= (1e-14 * np.abs(centre).max()) ** 2:
-        return centre, np.zeros_like(gram[0]), 0
-    noise = s2 * np.linalg.inv(gram)
-    # Without noise, every Z is I.
-    if np.abs(noise).max() < 1e-10 * scale:
-        return centre + own.mean(axis=0), np.cov(own.T), 0
+    size = own.shape[1]
     # With a singular A, rounding grows as the noise shrinks.
-    least_noise = np.linalg.eigvalsh(noise).min() / scale
-    tolerance = float(np.clip(1e-15 / least_noise, 1e-12, 1e-6))
+    least_noise = -risks.max(-np.linalg.eigvalsh(noise)[:, 0])
+    tolerance = np.clip(1e-15 / least_noise, 1e-12, 1e-6)
 
-    def step(state: Array) -> tuple[Array, tuple[Array, Array]]:
-        # Symmetrising, or a leap, can turn a small variance negative. Cutting it to 0 would
-        # trap it there, so it is reflected.
-        sizes, directions = np.linalg.eigh(state.reshape(gram[0].shape) * scale)
-        a = directions * np.abs(sizes) @ directions.T
-        # A cancels from β, which so exists for a singular A too.
-        precision = np.linalg.inv(a + noise)
-        beta = np.linalg.solve(precision.sum(axis=0), np.einsum("jkl,jl->k", precision, own))
-        distance = own - beta
-        pulled = np.einsum("jkl,jl->jk", precision, distance)
-        new = a @ np.einsum("jk,jl->kl", pulled, distance) / (len(own) - 1)
-        return (new + new.T).ravel() / (2 * scale), (
-            beta,
-            np.where(np.abs(a) > 1e-10 * scale, a, 0),
-        )
+    def step_for(chosen: Mask) -> Step[tuple[Array, Array]]:
+        inside = chosen[risks.owner]
+        return partial(_step, risks.among(inside)[0], own[inside], noise[inside])
 
-    (beta, a), iterations = fixed_point(step, np.eye(len(centre)).ravel(), tolerance, sweeps)
-    return centre + beta, a, iterations
+    (beta, a), iterations, settled = fixed_point(
+        step_for,
+        np.tile(np.eye(size).ravel(), risks.count),
+        np.repeat(np.arange(risks.count), size**2),
+        tolerance,
+        run.sweeps(_MOST_SWEEPS),
+    )
+    Unsettled.check(settled, places, "The between matrix", _MOST_SWEEPS, 'Use method="reml".')
+    return beta, np.where(np.abs(a) > 1e-10, a, 0), iterations
+
+
+def _step(
+    risks: Segments, own: Array, noise: Array, state: Vector
+) -> tuple[Vector, tuple[Array, Array]]:
+    # Symmetrising, or a leap, can turn a small variance negative. Cutting it to 0 would trap it
+    # there, so it is reflected.
+    sizes, directions = np.linalg.eigh(state.reshape(-1, *noise.shape[1:]))
+    a = directions * np.abs(sizes)[:, None, :] @ directions.swapaxes(1, 2)
+    # A cancels from β, which so exists for a singular A too.
+    precision = np.linalg.inv(risks.spread(a) + noise)
+    beta = pooled_line(risks, precision, own)
+    distance = own - risks.spread(beta)
+    pulled = np.einsum("jkl,jl->jk", precision, distance)
+    new = (
+        a @ risks.sum(pulled[:, :, None] * distance[:, None, :]) / (risks.sizes - 1)[:, None, None]
+    )
+    return (new + new.swapaxes(1, 2)).ravel() / 2, (beta, a)
 
 
 def credibility_lines(lines: Lines, structure: Structure) -> Array:
@@ -106,9 +162,32 @@ def credibility_lines(lines: Lines, structure: Structure) -> Array:
     product = structure.between @ lines.gram
     # Where s² is 0, a stand-in small enough to give the limit.
     size = np.abs(product).max(axis=(1, 2))
-    s2 = np.where(lines.within > 0, lines.within, np.where(size > 0, 1e-10 * size, 1.0))
+    s2 = np.where(structure.within > 0, structure.within, np.where(size > 0, 1e-10 * size, 1.0))
     system = product / s2[:, None, None] + np.eye(product.shape[1])
     distance = lines.own - structure.collective
     shrinkage = np.linalg.solve(system, distance[:, :, None])[:, :, 0]
-    shrinkage[(lines.within == 0) & lines.determined & product.any(axis=(1, 2))] = 0
+    shrinkage[(structure.within == 0) & lines.determined & product.any(axis=(1, 2))] = 0
     return lines.own - shrinkage
+
+
+def slopes_are_noise(lines: Lines, structure: Structure, blended: Array) -> Mask:
+    """Whether slopes that chance can explain move the forecasts by much of the levels' spread."""
+    gram, own = lines.gram, (lines.own - structure.collective)[:, 1:]
+    weight, usable = gram[:, 0, 0], lines.determined
+    scatter = gram[:, 1:, 1:] - ratio(gram[:, 1:, :1] * gram[:, :1, 1:], weight[:, None, None])
+    # Under chance alone this averages 0 at most. The limit keeps a few claims from proving much.
+    squares = ratio(np.einsum("jk,jkl,jl->j", own, scatter, own), structure.within)
+    excess, count = (np.minimum(squares / own.shape[1], 9) - 1) * usable, lines.total(usable)
+    variance = lines.total(excess**2) - ratio(lines.total(excess) ** 2, count)
+    unproven = lines.total(excess) < 2 * np.sqrt(np.maximum(variance, 0))
+    # A forecast lies about two standard deviations of the regressor from the barycentre.
+    moved = 4 * lines.total(weight * np.sum((blended - structure.collective)[:, 1:] ** 2, axis=1))
+    tolerable = 0.1 * structure.between[:, 0, 0] * lines.total(weight)
+    # The same for the collective's slopes, whose variance is s² over the total weight.
+    common = lines.total(weight) * np.sum(structure.collective[:, 1:] ** 2, axis=1)
+    noisy = (unproven & (moved > tolerable)) | (
+        (common < 16 * structure.within)
+        & (4 * common > tolerable)
+        & (4 * structure.within > tolerable)
+    )
+    return np.asarray(noisy & (count >= 30) & (structure.within > 0))

@@ -124,6 +124,7 @@ class Semilinear(RobustModel):
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield from super()._doubts()
+        yield doubts.few_claims_decide(self._layout(), self.alpha is None)
         portfolio = Groups(self._layout().by)
         yield doubts.Doubt(
             (pl.col("A") == 0) & (portfolio.sum(z) > 0) & (self.alpha is None),

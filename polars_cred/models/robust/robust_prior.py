@@ -9,10 +9,19 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, credibility_factor, quotient
+from polars_cred.common.frames import now
 from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.run import Run
-from polars_cred.estimation.variance import observed, weight
+from polars_cred.estimation.variance import (
+    between_sums,
+    n,
+    observed,
+    pooled_within,
+    unbiased,
+    weight,
+    z_from_variances,
+)
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.models.robust.base import MEstimator, given, t, z
 from polars_cred.models.robust.m_scale import m_scale
@@ -23,6 +32,7 @@ from polars_cred.numerics.search import minimise
 gamma, tau = pl.col("gamma"), pl.col("tau")
 # γ is sought within this many powers of ten of a risk's average weight.
 _DECADES = 10
+_SHORT = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,6 +79,8 @@ class RobustPrior(MEstimator):
         # (6.7) and (6.6).
         own = pl.when(weight > 0).then(pl.Series(samples.scale(self.c1, self.c2)))
         typical = Groups(by).over(m_scale(pl.col("own_scale"), self.c1, self.c2, weight))
+        # Where most risks are claim-free that is 0, which would truncate every claim to nothing.
+        typical = pl.when(typical > 0).then(typical).otherwise("flat")
         risks = risks.with_columns(own_scale=own).with_columns(tau=given(self.tau, typical))
         portfolio, taus = portfolio_numbers(risks, by), risks["tau"].fill_null(0).to_numpy()
 
@@ -82,30 +94,52 @@ class RobustPrior(MEstimator):
 
         if self.gamma is not None:
             return shrunk(np.full(portfolio[-1] + 1, float(self.gamma)))
+        risks = self._with_linear_z(samples, risks)
         average = np.bincount(portfolio, samples.weight) / np.maximum(
             np.bincount(portfolio, samples.weight > 0), 1
         )
         # Closer together where the optimum usually lies.
         steps = _DECADES * np.sinh(3 * np.linspace(-1, 1, 33)) / np.sinh(3)
         grid = np.log10(np.where(average > 0, average, 1)) + steps[:, None]
-        return shrunk(10 ** minimise(error, grid, run.sweeps(1_000, "The search for gamma")))
+        return shrunk(10 ** minimise(error, grid, run.sweeps(1_000)))
 
     def _error(self, risks: pl.LazyFrame) -> pl.LazyFrame:
         """Each risk's term of (6.15), times its weight."""
         portfolio, share = Groups(self._layout().by), credibility_factor(weight, gamma)
         # Σ w IF (X − X_j) with (6.13) and (6.14). It is pooled without each risk's own share
-        # w/(w + γ), so that risks seen once can borrow it.
+        # w/(w + γ).
         cross = quotient(
             pl.col("cross") * t * (weight + gamma), pl.col("inside_loss") + gamma * tau
         )
         covariance = share * quotient(portfolio.sum(cross), pl.col("freedom"))
         apart = t - portfolio.mean(t, weight)
-        spread = weight * apart * (apart - 2 * (observed - pl.col("flat")))
-        return risks.select(error=spread + 2 * (1 - weight / portfolio.sum(weight)) * covariance)
+        seen = observed - pl.col("flat")
+        error = (
+            weight * apart * (apart - 2 * seen)
+            + 2 * (1 - weight / portfolio.sum(weight)) * covariance
+        )
+        # A history much shorter than the others is truncated less than they are, so their
+        # covariance is too small for it. It is judged against linear credibility instead.
+        linear = weight * apart * (apart - 2 * pl.col("linear_z") * seen)
+        return risks.select(error=pl.when("short").then(linear).otherwise(error))
+
+    def _with_linear_z(self, samples: Samples, risks: pl.DataFrame) -> pl.DataFrame:
+        portfolio, unlimited = Groups(self._layout().by), np.full(risks.height, np.inf)
+        whole = risks.lazy().with_columns(squares=samples.truncated(-unlimited, unlimited).squares)
+        whole = between_sums(whole, portfolio, weight, pooled_within(portfolio), observed)
+        return risks.hstack(
+            now(
+                whole.select(
+                    linear_z=z_from_variances(weight, pooled_within(portfolio), unbiased),
+                    short=(n <= _SHORT) & (n < portfolio.over(n.max())),
+                )
+            )
+        )
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield self._many_zeros(pl.col("own_scale"))
         yield from super()._doubts()
+        yield doubts.few_claims_decide(self._layout(), self.gamma is None)
         yield doubts.Doubt(
             (Groups(self._layout().by).over(z.max()) < 1e-5) & (self.gamma is None),
             "The risks differ by no more than chance, so gamma is very large, z is nearly 0 and "

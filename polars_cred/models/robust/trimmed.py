@@ -60,7 +60,7 @@ class Trimmed(Semilinear):
 
         if self.cap is not None:
             return trimmed(np.full(portfolio[-1] + 1, float(self.cap)))
-        sweeps = run.sweeps(1_000, "The search for the cap")
+        sweeps = run.sweeps(1_000)
         return trimmed(minimise(loss_of_accuracy, _candidates(*samples.values(portfolio)), sweeps))
 
     def _parameters(self) -> list[Parameter]:

@@ -7,12 +7,12 @@ import numpy as np
 
 from polars_cred.common import arguments
 from polars_cred.estimation.run import Run
-from polars_cred.models.tariffs.cells import Cells
-from polars_cred.models.tariffs.design import aliased_levels
+from polars_cred.models.tariffs import identification
 from polars_cred.models.tariffs.reml import reml
 from polars_cred.models.tariffs.shrunk import ShrunkTariff
-from polars_cred.models.tariffs.solver import FIXED, Solution, Solver, Variances, between_parts
-from polars_cred.models.tariffs.structures import Sum
+from polars_cred.models.tariffs.solution import FIXED, Solution, Trouble, Variances
+from polars_cred.models.tariffs.solver import Solver, between_parts
+from polars_cred.models.tariffs.structures import Structure, Sum
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,8 +42,8 @@ class Additive(ShrunkTariff):
     _title: ClassVar[str] = "Additive credibility tariff"
 
     @property
-    def _multiplies(self) -> bool:
-        return False
+    def _structure(self) -> Structure:
+        return Sum()
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -55,32 +55,32 @@ class Additive(ShrunkTariff):
     def _variances(self) -> Variances:
         return Variances(self.within_variance, self._between())
 
-    def _solution(self, cells: Cells, flat: float, aliased: int, run: Run) -> Solution:
-        collective, given = self._collective(flat), self._variances()
-        centred, centre = cells.centred()
-        structure = Sum(centred)
+    def _solution(self, solver: Solver, run: Run) -> Solution:
+        given = solver.given
         if self.method == "marginal":
-            given = self._marginal(structure, run)
+            given = self._marginal(solver, run)
         elif self.method == "reml" and None in (given.within, *given.between):
-            given = reml(centred, given, self._sweeps(run))
-        start = None if collective is None else collective - centre
-        solution = Solver(structure, given, aliased).solve(start, self.tolerance, self._sweeps(run))
-        return replace(solution, collective=solution.collective + centre)
+            given = reml(solver.cells, given, run, self.max_iterations)
+        if not isinstance(given.within, np.ndarray):
+            return super()._solution(replace(solver, given=given), run)
+        too_few = np.isnan(given.within)
+        given = replace(given, within=np.where(too_few, 1.0, given.within))
+        solution = super()._solution(replace(solver, given=given), run)
+        solution.trouble[too_few] = Trouble.TOO_FEW
+        return solution
 
-    def _marginal(self, structure: Sum, run: Run) -> Variances:
+    def _marginal(self, solver: Solver, run: Run) -> Variances:
         """σ² from the classical fit's residuals, and each τ² from its factor's raw margin."""
-        cells, given = structure.cells, self._variances()
-        within = given.within
+        cells, within, between = solver.cells, solver.given.within, list(solver.given.between)
         if within is None:
-            classical = Variances(None, [FIXED] * len(cells.factors))
-            solver = Solver(structure, classical, aliased_levels(cells.factors))
-            within = solver.solve(None, self.tolerance, self._sweeps(run)).within
-        assert within is not None
-        between = list(given.between)
+            classical = Variances(None, [FIXED] * len(between))
+            aliased = identification.aliased(cells, classical.fixed)
+            found = super()._solution(Solver(cells, Sum(), classical, None, aliased), run)
+            within = np.where(found.trouble == Trouble.NONE, found.within, np.nan)
         for index, factor in enumerate(cells.factors):
             if between[index] is None:
-                margin = structure.margin(index, np.zeros_like(cells.mean), np.zeros(factor.size))
-                spread, noise = between_parts(*margin)
+                u = factor.sum(cells.weight)
+                spread, noise = between_parts(factor.levels, u, factor.sum(cells.loss) / u)
                 between[index] = spread - noise * within
         return Variances(within, between)
 

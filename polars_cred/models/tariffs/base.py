@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import ClassVar
 
 import polars as pl
@@ -14,13 +14,15 @@ from polars_cred.common.frames import now
 from polars_cred.estimation import doubts, tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
 from polars_cred.estimation.model import Model
-from polars_cred.estimation.run import Run, each_portfolio
+from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import weight
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import not_negative
 from polars_cred.models.tariffs.cells import Cells
-from polars_cred.models.tariffs.portfolio import solve_portfolio
-from polars_cred.models.tariffs.solver import FIXED, Solution, Variances
+from polars_cred.models.tariffs.portfolios import Problem, solve_portfolios
+from polars_cred.models.tariffs.solution import FIXED, Solution, Trouble, Variances
+from polars_cred.models.tariffs.solver import Solver
+from polars_cred.models.tariffs.structures import Structure
 from polars_cred.results.record import Predictor, Term
 
 Factors = str | Sequence[str | Sequence[str]]
@@ -51,23 +53,29 @@ class Tariff(Model):
 
     @property
     @abstractmethod
-    def _multiplies(self) -> bool: ...
+    def _structure(self) -> Structure: ...
 
     @abstractmethod
     def _variances(self) -> Variances: ...
 
-    @abstractmethod
-    def _solution(self, cells: Cells, flat: float, aliased: int, run: Run) -> Solution:
-        """`flat` is the portfolio's weighted mean; `aliased` counts aliased fixed effects."""
+    def _collective(self) -> str | float:
+        return "credibility"
 
-    def _given_collective(self) -> float | None:
-        return None
+    def _nets_recoveries(self) -> bool:
+        return False
+
+    def _solution(self, solver: Solver, run: Run) -> Solution:
+        return solver.solve(self.tolerance, run.sweeps(self.max_iterations))
 
     def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
         """Add the solver's `w`, `x` and `squares`, and `base`, which multiplies its result."""
         return cells.with_columns(w=weight, x="observed", base=1.0)
 
     # What is the same for all three
+
+    @property
+    def _multiplies(self) -> bool:
+        return bool(self._structure.neutral)
 
     @property
     def _factors(self) -> dict[str, tuple[str, ...]]:
@@ -84,7 +92,9 @@ class Tariff(Model):
 
     def _layout(self) -> Layout:
         layout = super()._layout()
-        return not_negative(layout, "A multiplicative tariff") if self._multiplies else layout
+        if not self._multiplies or self._nets_recoveries():
+            return layout
+        return not_negative(layout, "A multiplicative tariff", "pass net_recoveries=True")
 
     def _factor_keys(self) -> list[list[str]]:
         keys = dict(zip(self._key_names(), self._layout().keys, strict=True))
@@ -96,59 +106,67 @@ class Tariff(Model):
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, indices = self._layout(), range(len(self._factors))
-        solve = partial(
-            solve_portfolio,
-            keys=self._factor_keys(),
-            given=self._variances(),
-            collective=self._given_collective(),
-            multiplies=self._multiplies,
-            solve=partial(self._solution, run=run),
-        )
-        solved = each_portfolio(layout, solve, now(self._prepare(cells))).lazy()
-        combine = pl.Expr.mul if self._multiplies else pl.Expr.add
-        rate = reduce(combine, (pl.col(f"effect_{i}") for i in indices), pl.col("collective"))
+        frame = now(self._prepare(cells))
+        solve = partial(self._solution, run=run)
+        problem = Problem(self._structure, self._variances(), self._collective(), solve)
+        solved = solve_portfolios(frame, Cells.of(frame, layout, self._factor_keys()), problem)
         solved = solved.with_columns(
             *(pl.col(f"raw_{i}").clip(lower_bound=0).alias(f"between_{i}") for i in indices),
-            estimate=rate * pl.col("base"),
+            estimate=pl.col("rate") * pl.col("base"),
             observed_cells=Groups(layout.by).sum(weight > 0),
         )
-        return doubts.report(solved, layout, run, *self._doubts())
+        return doubts.report(solved.lazy(), layout, run, *self._shortages(), *self._doubts())
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        given, cells = self._variances(), pl.col("observed_cells")
+    def _shortages(self) -> Iterator[doubts.Shortage]:
+        cells, trouble = pl.col("observed_cells"), pl.col("trouble")
         yield doubts.no_observations(cells == 0)
-        if None in given.between:
-            yield doubts.only_one(cells == 1, "cell", "`between_variance`")
+        if None in self._variances().between and isinstance(self._collective(), str):
+            yield doubts.only_one(cells == 1, "cell", "`between_variance` or `collective`")
         yield doubts.Shortage(
-            pl.col("too_few") > 0,
+            trouble == int(Trouble.TOO_FEW),
             f"The factors can fit the observations exactly, so `{self._noise_name}` cannot be "
             "estimated. Supply more observations or fewer factors, or give it.",
         )
+        yield doubts.Shortage(
+            trouble == int(Trouble.NEGATIVE),
+            "Recoveries outweigh the claims of a level, or of the whole portfolio, so no positive "
+            "rate fits. Group such levels with others, or use `additive`.",
+        )
+
+    def _doubts(self) -> Iterator[doubts.Doubt]:
         yield doubts.Doubt(
-            pl.col("aliased") > 0,
+            pl.col("boundary"),
+            "The solution is on the boundary: the fixed factors' totals force some cells without "
+            "losses to a rate of 0, so some effects are extreme. Other observed cells are priced "
+            "correctly, but new combinations are not. Group levels, or shrink a factor.",
+        )
+        yield doubts.Doubt(
+            (pl.col("aliased") > 0) & ~pl.col("boundary"),
             "Fixed factors are aliased, or the table is disconnected. Observed cells are priced "
             "correctly, but the effects are not unique: do not price new combinations with them.",
         )
-        variances = dict(zip(self._factors, given.between, strict=True))
-        for index, (name, variance) in enumerate(variances.items()):
+        yield doubts.few_claims_decide(self._layout(), None in self._variances().between)
+        variances = zip(self._factors, self._variances().between, strict=True)
+        for index, (name, variance) in enumerate(variances):
             if variance is None:
                 yield doubts.Doubt(
                     pl.col(f"between_{index}").fill_null(0) == 0,
                     f"The levels of {name!r} differ by no more than chance: its between variance "
                     "is set to 0, so z is 0 and its effects are neutral.",
                 )
-            elif variance == FIXED and self._multiplies:
+            elif variance == FIXED:
                 yield doubts.Doubt(
-                    pl.col(f"effect_{index}") == 0,
+                    (pl.col(f"effect_{index}") == 0) & self._multiplies,
                     f"Levels of the fixed factor {name!r} have no losses, so they are priced at 0. "
                     "Group them, or let `multiplicative` shrink the factor.",
                 )
+                yield doubts.Doubt(
+                    (pl.col(f"z_{index}") == 0) & (pl.col("collective") != 0),
+                    f"The data says nothing of some levels of the fixed factor {name!r}, so they "
+                    "get a neutral effect. Group them with levels that have weight.",
+                )
         if not self._multiplies:
             yield doubts.negative_estimates(self._layout(), "A multiplicative tariff cannot be.")
-
-    def _sweeps(self, run: Run) -> Iterator[int]:
-        cure = "Raise `max_iterations`, drop overlapping factors, or group thin fixed levels."
-        return run.sweeps(self.max_iterations, "The tariff", cure)
 
     def _columns(self) -> list[str | tuple[str, str]]:
         return [(f"effect_{index}", f"{name}_effect") for index, name in enumerate(self._factors)]
@@ -175,7 +193,8 @@ class Tariff(Model):
 
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         terms = [Term((tables.lookup(solved, self._layout(), self._layout().by, "collective"),))]
-        for level in levels.values():
-            effects = level.drop("n", "weight", "observed", "z")
-            terms.append(Term((effects,), default=float(self._multiplies)))
+        for name, level in levels.items():
+            # A level without weight is as good as unseen.
+            effects = level.filter(weight > 0).drop("n", "weight", "observed", "z")
+            terms.append(Term((effects,), default=self._structure.neutral, factor=name))
         return Predictor(tuple(terms), "product" if self._multiplies else "sum")

@@ -1,69 +1,110 @@
-"""One portfolio's cells, with each factor's levels numbered, as the solver needs them."""
+"""All portfolios' cells, with each factor's levels numbered, as the solver needs them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
+from polars_cred.experience.checked import portfolio_numbers
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.numbering import Numbers, combined, numbered
 from polars_cred.numerics.arrays import Index, Mask, Vector
+from polars_cred.numerics.segments import Segments, renumbered
+
+Selection = Mask | slice
 
 
 @dataclass(frozen=True)
 class Factor:
-    """Each cell's level, numbered from 0 to `size` − 1."""
+    """Each cell's level. The levels of one portfolio follow those of the one before."""
 
     codes: Index
-    size: int
+    levels: Segments
 
     @classmethod
-    def of(cls, keys: pl.DataFrame) -> "Factor":
-        levels = keys.unique().sort(keys.columns).with_row_index("code")
-        coded = keys.join(levels, on=keys.columns, how="left", maintain_order="left")
-        return cls(coded["code"].to_numpy().astype(np.intp), levels.height)
+    def of(cls, numbers: Numbers, portfolios: Segments) -> "Factor":
+        codes, size = numbers
+        owner = np.zeros(size, dtype=np.intp)
+        if portfolios.count > 1:
+            owner[codes] = portfolios.owner
+        return cls(codes, Segments(owner))
 
-    @cached_property
-    def _levels(self) -> pl.Series:
-        # NumPy gathers fastest by its own index type, and Polars groups fastest by a narrow one.
-        return pl.Series(self.codes).cast(pl.UInt32)
+    @property
+    def size(self) -> int:
+        return len(self.levels.owner)
 
-    def sums(self, *values: Vector) -> list[Vector]:
-        """Each of `values` summed by level."""
-        names = [str(index) for index in range(len(values))]
-        cells = pl.LazyFrame({"level": self._levels, **dict(zip(names, values, strict=True))})
-        levels = cells.group_by("level").sum().collect(engine="streaming")
-        sums = np.zeros((len(values), self.size))
-        sums[:, levels["level"].to_numpy()] = [levels[name].to_numpy() for name in names]
-        return list(sums)
+    def sum(self, values: Vector) -> Vector:
+        return np.bincount(self.codes, values, self.size).astype(float, copy=False)
 
-    def among(self, cells: Mask) -> tuple["Factor", Mask]:
-        """The factor on these cells alone, and which of its levels occur there."""
-        if cells.all():
-            return self, np.ones(self.size, dtype=bool)
-        occurs = np.zeros(self.size, dtype=bool)
-        occurs[self.codes[cells]] = True
-        return Factor((occurs.cumsum() - 1)[self.codes[cells]], int(occurs.sum())), occurs
+    def occurs(self, cells: Mask) -> Mask:
+        return np.bincount(self.codes[cells], minlength=self.size) > 0
+
+    def among(self, cells: Selection, portfolios: Segments) -> "Factor":
+        return Factor.of(renumbered(self.codes[cells], self.size), portfolios)
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Every cell has weight, and so has every level."""
-
+    portfolios: Segments
+    # Each portfolio's place among all of the fit's, for a message.
+    places: Index
     factors: list[Factor]
     weight: Vector
     mean: Vector
-    # Σ w (X − mean)² within each cell.
+    # Σ w (X − mean)² within each cell, and its number of observations.
     squares: Vector
-    observations: float
+    n: Vector
 
-    def centred(self) -> tuple["Cells", float]:
-        """The cells less their weighted mean (it would cost the effects digits), and that mean."""
-        centre = float(np.average(self.mean, weights=self.weight))
-        mean = self.mean - centre
-        if np.abs(mean).max() <= 1e-14 * abs(centre):
-            mean = np.zeros_like(mean)
-        return replace(self, mean=mean), centre
+    @classmethod
+    def of(cls, frame: pl.DataFrame, layout: Layout, factors: list[list[str]]) -> "Cells":
+        portfolios = Segments(portfolio_numbers(frame, layout.by))
+        first = [(portfolios.owner, portfolios.count)] if layout.by else []
+        keys = {key: numbered(frame[key]) for key in layout.keys}
+        levels = (combined([*first, *(keys[key] for key in each)]) for each in factors)
+        return cls(
+            portfolios,
+            np.arange(portfolios.count),
+            [Factor.of(each, portfolios) for each in levels],
+            *(frame[name].fill_null(0).to_numpy() for name in ("w", "x", "squares", "n")),
+        )
 
+    @cached_property
+    def loss(self) -> Vector:
+        return self.weight * self.mean
 
-class TooFewObservations(Exception):
-    """The effects use up the observations, and leave none to estimate the noise from."""
+    @cached_property
+    def observations(self) -> Vector:
+        return self.portfolios.sum(self.n)
+
+    @cached_property
+    def average(self) -> Vector:
+        return self.portfolios.mean(self.mean, self.weight)
+
+    def among(self, cells: Mask) -> "Cells":
+        if cells.all():
+            return self
+        portfolios, occurs = self.portfolios.among(cells)
+        return self._part(cells, portfolios, self.places[occurs])
+
+    def each(self, wanted: Mask) -> Iterator[tuple[int, slice, "Cells"]]:
+        """One portfolio at a time, for linear algebra that is each one's own."""
+        for index in np.flatnonzero(wanted).tolist():
+            start, size = self.portfolios.starts[index], self.portfolios.sizes[index]
+            rows, one = slice(start, start + size), Segments(np.zeros(size, dtype=np.intp))
+            yield index, rows, self._part(rows, one, self.places[[index]])
+
+    def _part(self, cells: Selection, portfolios: Segments, places: Index) -> "Cells":
+        return Cells(
+            portfolios,
+            places,
+            [factor.among(cells, portfolios) for factor in self.factors],
+            *(values[cells] for values in (self.weight, self.mean, self.squares, self.n)),
+        )
+
+    def centred(self) -> "Cells":
+        """The cells less their `average`, which would cost a sum's effects their digits."""
+        mean = self.mean - self.portfolios.spread(self.average)
+        varies = self.portfolios.max(np.abs(mean)) > 1e-14 * np.abs(self.average)
+        return replace(self, mean=mean * self.portfolios.spread(varies))

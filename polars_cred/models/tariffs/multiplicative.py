@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import polars as pl
 
@@ -10,14 +10,12 @@ from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient
 from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Dates, Levels
-from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience import covariates
 from polars_cred.experience.layout import Layout, Rule
-from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.shrunk import ShrunkTariff
-from polars_cred.models.tariffs.solver import Solution, Solver, Variances
-from polars_cred.models.tariffs.structures import Product
+from polars_cred.models.tariffs.solution import Variances
+from polars_cred.models.tariffs.structures import Product, Structure
 from polars_cred.results.record import Predictor, Term
 
 base = pl.col("base")
@@ -35,7 +33,8 @@ class Multiplicative(ShrunkTariff):
             severities, between them for pure premiums.
         base_rate: A column with an existing rate for a unit of weight, to fit relativities to.
         collective: "credibility", "weighted" or a number.
-        dispersion: η. Left out: estimated.
+        dispersion: η, or "poisson" (1) for claim counts. Left out: estimated.
+        net_recoveries: Let negative rows count, as long as the totals allow a positive rate.
         between_variance: τ² by factor name. Those left out are estimated.
         tolerance: Stop when a sweep changes no relativity by this share.
         max_iterations: Raise `ConvergenceError` after so many sweeps.
@@ -43,26 +42,32 @@ class Multiplicative(ShrunkTariff):
     >>> import polars_cred as cred
     >>> model = cred.Multiplicative(["a", "b"], ratio="average_claim", weight="claims", power=2)
     >>> model.fit(cred.datasets.gisler_muller()).levels["a"]["effect"].round(2).to_list()
-    [0.97, 1.01, 0.99, 1.03]
+    [0.97, 1.01, 0.99, 1.04]
     """
 
     power: float = 1
     base_rate: str | None = None
-    dispersion: float | None = None
+    dispersion: float | Literal["poisson"] | None = None
+    net_recoveries: bool = False
 
     _title: ClassVar[str] = "Multiplicative credibility tariff"
     _noise_name: ClassVar[str] = "dispersion"
 
     @property
-    def _multiplies(self) -> bool:
-        return True
+    def _structure(self) -> Structure:
+        return Product(self.power)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
         arguments.number("power", self.power, at_least=0, at_most=2)
-        arguments.number("dispersion", self.dispersion, above=0, optional=True)
+        if self.dispersion is not None:
+            arguments.choice_or_number("dispersion", self.dispersion, ["poisson"], above=0)
+        if self.dispersion == "poisson" and self.power != 1:
+            raise ValueError('dispersion="poisson" is for claim counts, which have power=1.')
+        arguments.flag("net_recoveries", self.net_recoveries)
         arguments.column_name("base_rate", self.base_rate)
-        arguments.number("collective", self._given_collective(), above=0, optional=True)
+        if not isinstance(self.collective, str):
+            arguments.number("collective", self.collective, above=0)
 
     def _layout(self) -> Layout:
         layout = super()._layout()
@@ -93,11 +98,10 @@ class Multiplicative(ShrunkTariff):
         return cells.with_columns(x=x, squares=squares, base=covariates.mean("base"))
 
     def _variances(self) -> Variances:
-        return Variances(self.dispersion, self._between())
+        return Variances(1.0 if self.dispersion == "poisson" else self.dispersion, self._between())
 
-    def _solution(self, cells: Cells, flat: float, aliased: int, run: Run) -> Solution:
-        solver = Solver(Product(cells, self.power), self._variances(), aliased)
-        return solver.solve(self._collective(flat), self.tolerance, self._sweeps(run))
+    def _nets_recoveries(self) -> bool:
+        return self.net_recoveries
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield from super()._doubts()
@@ -107,8 +111,8 @@ class Multiplicative(ShrunkTariff):
         )
         yield doubts.Doubt(
             ((balance - 1).abs() > 0.05) & isinstance(self.collective, str),
-            "The premiums miss the total loss by more than 5%. Only power=1 with the default "
-            "collective reproduces it. Use that, or rescale: fit.table has what was observed.",
+            "The premiums miss the total loss by more than 5%. The default collective with a "
+            "shrunk factor, or with power=1, reproduces it. Or rescale by fit.balance.",
         )
 
     def _columns(self) -> list[str | tuple[str, str]]:
@@ -121,10 +125,11 @@ class Multiplicative(ShrunkTariff):
         return replace(predictor, terms=(*predictor.terms, Term((), default=self.base_rate)))
 
     def _assumptions(self) -> list[str]:
+        kinds: dict[object, str] = {None: "estimated", "poisson": "1 (Poisson)"}
         return [
             "effects multiply"
             + ("" if self.base_rate is None else f" the rate {self.base_rate!r}"),
             f"observations have variance dispersion · mean^{self.power:g} / weight",
-            f"dispersion: {'estimated' if self.dispersion is None else 'given'}",
+            f"dispersion: {kinds.get(self.dispersion, 'given')}",
             *self._factor_assumptions("iterative"),
         ]

@@ -12,26 +12,41 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from polars_cred.errors import ConvergenceError, DataError
-from polars_cred.models.tariffs import design
-from polars_cred.models.tariffs.cells import Cells, Factor, TooFewObservations
-from polars_cred.models.tariffs.solver import FIXED, Variances
+from polars_cred.errors import DataError
+from polars_cred.estimation.run import Run, Unsettled
+from polars_cred.models.tariffs import identification
+from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.solution import FIXED, Given, Variances
+from polars_cred.numerics import design
 from polars_cred.numerics.arrays import Vector
 
 # Bounds on a typical level's z/(1 − z). At the lower one the variance is taken as 0.
 _LEAST_ODDS, _MOST_ODDS = 1e-8, 1e10
 
 
-def reml(cells: Cells, given: Variances, sweeps: Iterator[int]) -> Variances:
-    from scipy.optimize import minimize, root
-
-    remaining = design.dense_levels(cells.factors)
+def reml(cells: Cells, given: Variances, run: Run, most: int) -> Variances:
+    """Each portfolio's variances. σ² is NaN where the fixed factors leave nothing for it."""
+    remaining = identification.dense_levels(cells, list(range(len(cells.factors)))).max()
     if remaining > design.MOST_DENSE_LEVELS:
         raise DataError(
             f'method="reml" takes at most {design.MOST_DENSE_LEVELS:,} levels outside the largest '
             f'factor, and here there are {remaining:,}. Use method="iterative".'
         )
-    search = _Search(cells, given, sweeps)
+    found = np.full((1 + len(given.between), len(cells.places)), np.nan)
+    for index, _, own in cells.each(np.ones(len(cells.places), dtype=bool)):
+        equations = _Equations(own, given)
+        if given.within is not None or equations.freedom >= 1:
+            found[:, index] = _maximised(_Search(own, given, equations, run.sweeps(most)))
+    between: list[Given] = [
+        estimated if each is None else each
+        for each, estimated in zip(given.between, found[1:], strict=True)
+    ]
+    return Variances(found[0], between)
+
+
+def _maximised(search: "_Search") -> list[float]:
+    from scipy.optimize import minimize, root
+
     if not search.bounds:
         return search.variances(np.empty(0))
     lower, upper = np.transpose(search.bounds)
@@ -53,7 +68,7 @@ def reml(cells: Cells, given: Variances, sweeps: Iterator[int]) -> Variances:
         if np.abs(polished.x - best[inside]).max() < 0.01:
             best[inside] = np.clip(polished.x, lower[inside], upper[inside])
         if np.abs(slopes(best[inside])).max() > 1e-3:
-            raise ConvergenceError('REML did not converge. Try method="iterative".')
+            raise search.unsettled
     return search.variances(best)
 
 
@@ -63,20 +78,22 @@ class _Search:
     Each is scaled by the root of its number of levels or observations, so that all bend alike.
     """
 
-    def __init__(self, cells: Cells, given: Variances, sweeps: Iterator[int]) -> None:
-        self._given, self._sweeps = given, sweeps
-        self._equations = equations = _Equations(cells, given)
+    def __init__(
+        self, cells: Cells, given: Variances, equations: "_Equations", sweeps: Iterator[int]
+    ) -> None:
+        self._given, self._equations, self._sweeps = given, equations, sweeps
+        self.unsettled = Unsettled(
+            cells.places[0], 'REML did not converge. Try method="iterative".'
+        )
         self._free = [index for index in equations.shrunk if given.between[index] is None]
         sizes = np.array([cells.factors[index].size for index in self._free], dtype=float)
         self._level_weight = cells.weight.sum() / sizes
         squares = np.sum(cells.squares + cells.weight * cells.mean**2)
-        self._flat_noise = float(squares / max(cells.observations - 1, 1)) or 1.0
+        self._flat_noise = float(squares / max(cells.n.sum() - 1, 1)) or 1.0
 
         limits = [(np.log1p(_LEAST_ODDS), np.log1p(_MOST_ODDS))] * len(sizes)
         start = [1.0] * len(sizes)
         if given.within is None:
-            if equations.freedom < 1:
-                raise TooFewObservations
             limits, start = [*limits, (-25.0, 5.0)], [*start, -0.3]
             sizes = np.append(sizes, equations.freedom)
         self._scale = np.sqrt(sizes)
@@ -86,15 +103,16 @@ class _Search:
             for (low, high), scale in zip(limits, self._scale, strict=True)
         ]
 
-    def variances(self, point: Vector) -> Variances:
+    def variances(self, point: Vector) -> list[float]:
         within, odds, between = self._unpack(point)
         for index, value in zip(self._free, odds, strict=True):
             if value < 2 * _LEAST_ODDS:
                 between[index] = 0.0
-        return Variances(within, between)
+        return [within, *between]
 
     def deviance(self, point: Vector) -> tuple[float, Vector]:
-        next(self._sweeps)
+        if next(self._sweeps, None) is None:
+            raise self.unsettled
         within, odds, between = self._unpack(point)
         value, by_within, by_ratio = self._equations.deviance(within, between)
         slopes = [by_ratio[index] * (1 + 1 / o) for index, o in zip(self._free, odds, strict=True)]
@@ -109,10 +127,10 @@ class _Search:
         if within is None:
             within = self._flat_noise * float(np.exp(values[-1]))
         odds = np.expm1(values[: len(self._free)])
-        between = [variance or 0.0 for variance in self._given.between]
+        between = [float(variance or 0) for variance in self._given.between]
         for index, ratio in zip(self._free, odds / self._level_weight, strict=True):
             between[index] = float(ratio * within)
-        return within, odds, between
+        return float(within), odds, between
 
 
 class _Equations:
@@ -120,24 +138,26 @@ class _Equations:
 
     def __init__(self, cells: Cells, given: Variances) -> None:
         self._cells = cells
-        fixed = [index for index, variance in enumerate(given.between) if variance == FIXED]
         self.shrunk = [
             index
             for index, variance in enumerate(given.between)
             if variance not in (0, FIXED) and cells.factors[index].size > 1
         ]
-        intercept = Factor(np.zeros(len(cells.weight), dtype=np.intp), 1)
-        unshrunk = [cells.factors[index] for index in fixed] or [intercept]
-        kept = design.independent_levels(unshrunk)
-        self.freedom = cells.observations - sum(int(levels.sum()) for levels in kept)
+        unshrunk = identification.equations(cells, given.fixed)
+        kept = unshrunk.others[:, design.independent(unshrunk)]
+        self.freedom = cells.n.sum() - unshrunk.largest.shape[1] - kept.shape[1]
 
         # Each block of columns, with the shrunk factor that it belongs to, or -1.
-        columns = [(-1, design.indicators(f)[:, k]) for f, k in zip(unshrunk, kept, strict=True)]
-        columns += [(index, design.indicators(cells.factors[index])) for index in self.shrunk]
+        columns = [(-1, unshrunk.largest)]
+        columns += [
+            (i, design.indicators(cells.factors[i].codes, cells.factors[i].size))
+            for i in self.shrunk
+        ]
         columns.sort(key=lambda block: -block[1].shape[1])
+        columns.append((-1, kept))
         self._owner = np.concatenate([np.full(matrix.shape[1], i) for i, matrix in columns])
         largest, *others = (matrix for _, matrix in columns)
-        self._blocks = design.Blocks(largest, others or [largest[:, :0]], cells.weight)
+        self._blocks = design.NormalEquations(largest, others, cells.weight)
 
     def deviance(
         self, within: float, between: list[float]
@@ -152,7 +172,9 @@ class _Equations:
             penalty[self._owner == index] = within / between[index]
         split = len(blocks.diagonal)
         diagonal = blocks.diagonal + penalty[:split]
-        remainder = blocks.rest + np.diag(penalty[split:]) - blocks.through(1 / diagonal)
+        remainder = (blocks.rest - blocks.through(1 / diagonal)).toarray() + np.diag(
+            penalty[split:]
+        )
         root, inverse = remainder, remainder
         if remainder.size:
             root = cholesky(remainder, check_finite=False)
@@ -168,7 +190,7 @@ class _Equations:
         squares = np.sum(cells.squares + cells.weight * residual**2) + np.sum(penalty * effects**2)
 
         # The traces of C⁻¹: the eliminated factor's as a whole, the others' level by level.
-        eliminated = np.sum(1 / diagonal) + np.sum(inverse * blocks.through(diagonal**-2.0))
+        eliminated = np.sum(1 / diagonal) + blocks.through(diagonal**-2.0).multiply(inverse).sum()
         variance = np.concatenate([np.full(split, eliminated / split), inverse.diagonal()])
         by_level = 1 - penalty * (variance + effects**2 / within)
         by_ratio = {index: float(by_level[self._owner == index].sum()) for index in self.shrunk}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from polars_cred.common import arguments
 from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
 from polars_cred.models.tariffs.base import Factors, Tariff, factor_columns
-from polars_cred.models.tariffs.solver import FIXED
+from polars_cred.models.tariffs.solution import FIXED
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,12 +32,8 @@ class ShrunkTariff(Tariff):
         given = arguments.variances("between_variance", self.between_variance, shrunk)
         return [FIXED if name in fixed else given[name] for name in self._factors]
 
-    def _given_collective(self) -> float | None:
-        return None if isinstance(self.collective, str) else float(self.collective)
-
-    def _collective(self, flat: float) -> float | None:
-        """None where the solver is to find it."""
-        return flat if self.collective == "weighted" else self._given_collective()
+    def _collective(self) -> str | float:
+        return self.collective
 
     def _factor_assumptions(self, method: str) -> list[str]:
         kinds = {None: f"shrunk, variance estimated ({method})", FIXED: "fixed (z = 1)"}

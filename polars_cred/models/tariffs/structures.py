@@ -1,66 +1,63 @@
 """The two ways in which effects combine, and what each makes of a factor's margin."""
 
-import math
+import operator
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import reduce
 from typing import ClassVar
 
 import numpy as np
+import polars as pl
 
+from polars_cred.models.tariffs.blocks import Block, Passes, on_cells
 from polars_cred.models.tariffs.cells import Cells
-from polars_cred.numerics.arrays import Vector
+from polars_cred.numerics.arrays import Array, Vector
+from polars_cred.numerics.roots import root_between
+
+# A value for each combination, for blocks by their place.
+ByBlock = Mapping[int, Vector]
 
 
 class Structure(ABC):
     neutral: ClassVar[float]
     join: ClassVar[np.ufunc]
     remove: ClassVar[np.ufunc]
+    # The variance is proportional to the mean to this power.
+    power: float = 0
     # Whether solving for the collective makes every shrunk factor average out by itself.
     balances: bool = True
 
-    def __init__(self, cells: Cells) -> None:
-        self.cells = cells
-        self._loss = cells.weight * cells.mean
-        sums = [factor.sums(cells.weight, self._loss) for factor in cells.factors]
-        self.level_weights, self._level_losses = zip(*sums, strict=True)
-        # Reused: fresh arrays of this size cost more than the arithmetic on them.
-        self._scratch = np.empty_like(cells.mean)
+    @abstractmethod
+    def on_cells(self, values: ByBlock) -> pl.Expr:
+        """The blocks' values joined."""
 
     @abstractmethod
-    def margin(self, index: int, fitted: Vector, effects: Vector) -> tuple[Vector, Vector]:
-        """The weight and the mean of each level, with the other factors taken out of the data."""
+    def without(self, passes: Passes, index: int, others: ByBlock) -> Array:
+        """A block's weights and losses, with the other blocks' effects taken out of the data."""
 
-    def residual_squares(self, fitted: Vector) -> float:
-        return float(self._squares(fitted).sum())
+    @abstractmethod
+    def working(self, sums: Array, own: Vector) -> tuple[Vector, Vector]:
+        """Each combination's weight and its weighted residual, as a GLM has them."""
 
-    def _squares(self, fitted: Vector) -> Vector:
-        """Σ w (X − fitted)² in each cell."""
-        squares = np.subtract(self.cells.mean, fitted, out=self._scratch)
-        squares *= squares
-        squares *= self.cells.weight
-        squares += self.cells.squares
-        return squares
-
-    def _expected(self, index: int, fitted: Vector) -> Vector:
-        """The fitted loss of each level."""
-        loss = np.multiply(self.cells.weight, fitted, out=self._scratch)
-        return self.cells.factors[index].sums(loss)[0]
+    @abstractmethod
+    def margin(self, weight: Vector, residual: Vector, effects: Vector) -> tuple[Vector, Vector]:
+        """From the working sums of each level: its weight and mean, without the other factors."""
 
     @abstractmethod
     def link(self, effects: Vector) -> Vector:
-        """Effects on a scale without units, on which the iteration is measured and accelerated."""
+        """Effects on the scale on which they add up."""
 
     @abstractmethod
     def unlink(self, linked: Vector) -> Vector: ...
 
-    def apply(self, fitted: Vector, index: int, effects: Vector) -> None:
-        """Join a factor's effects to `fitted`, in place."""
-        codes = self.cells.factors[index].codes
-        self.join(fitted, effects.take(codes, out=self._scratch, mode="wrap"), out=fitted)
+    def scale(self, cells: Cells) -> Vector:
+        """What frees each portfolio's linked effects of units."""
+        return np.ones(cells.portfolios.count)
 
-    def noise_factor(self, between: float) -> float:
-        return 1.0
+    def noise_factor(self, between: Vector) -> Vector:
+        return np.ones_like(between)
 
-    def between(self, spread: float, noise: float) -> float:
+    def between(self, spread: Vector, noise: Vector) -> Vector:
         """The τ² that solves τ² = spread − noise · noise_factor(τ²), before truncation at 0."""
         return spread - noise
 
@@ -70,20 +67,33 @@ class Sum(Structure):
 
     neutral, join, remove = 0.0, np.add, np.subtract
 
-    def __init__(self, cells: Cells) -> None:
-        super().__init__(cells)
-        self._scale = math.sqrt(np.average(cells.mean**2, weights=cells.weight)) or 1.0
+    def on_cells(self, values: ByBlock) -> pl.Expr:
+        return reduce(operator.add, (on_cells(*each) for each in values.items()))
 
-    def margin(self, index: int, fitted: Vector, effects: Vector) -> tuple[Vector, Vector]:
-        weights = self.level_weights[index]
-        residuals = self._level_losses[index] - self._expected(index, fitted)
-        return weights, effects + residuals / weights
+    def without(self, passes: Passes, index: int, others: ByBlock) -> Array:
+        block: Block = passes.blocks[index]
+        rest = (
+            passes.by_combination(index, pl.col("weight") * self.on_cells(others))[0]
+            if others
+            else 0
+        )
+        return np.array([block.weight, block.loss - rest])
+
+    def working(self, sums: Array, own: Vector) -> tuple[Vector, Vector]:
+        return sums[0], sums[1] - sums[0] * own
+
+    def margin(self, weight: Vector, residual: Vector, effects: Vector) -> tuple[Vector, Vector]:
+        return weight, effects + residual / weight
 
     def link(self, effects: Vector) -> Vector:
-        return effects / self._scale
+        return effects
 
     def unlink(self, linked: Vector) -> Vector:
-        return linked * self._scale
+        return linked
+
+    def scale(self, cells: Cells) -> Vector:
+        spread = np.sqrt(cells.portfolios.mean(cells.mean**2, cells.weight))
+        return np.where(spread > 0, spread, 1.0)
 
 
 class Product(Structure):
@@ -91,24 +101,33 @@ class Product(Structure):
 
     neutral, join, remove = 1.0, np.multiply, np.divide
 
-    def __init__(self, cells: Cells, power: float) -> None:
-        super().__init__(cells)
-        self._power, self.balances = power, power == 1
+    def __init__(self, power: float) -> None:
+        self.power, self.balances = power, power == 1
 
-    def margin(self, index: int, fitted: Vector, effects: Vector) -> tuple[Vector, Vector]:
-        # With R = fitted/Ψ:  w' = Σ w R^(2−p)  and  X' = Σ w R^(1−p) X / w'.
-        factor, p = self.cells.factors[index], self._power
-        if p == 1:
-            expected, actual = self._expected(index, fitted), self._level_losses[index]
-        else:
-            scale = fitted ** (1 - p)
-            expected, actual = factor.sums(self.cells.weight * fitted * scale, self._loss * scale)
-        return expected / effects ** (2 - p), effects * actual / expected
+    def on_cells(self, values: ByBlock) -> pl.Expr:
+        return reduce(operator.mul, (on_cells(*each) for each in values.items()))
 
-    def residual_squares(self, fitted: Vector) -> float:
-        squares = self._squares(fitted)
-        squares /= fitted if self._power == 1 else fitted**self._power
-        return float(squares.sum())
+    def without(self, passes: Passes, index: int, others: ByBlock) -> Array:
+        # With R the other effects:  w' = Σ w R^(2−p)  and  w' X' = Σ w R^(1−p) X.
+        block, p = passes.blocks[index], self.power
+
+        def summed(column: str, plain: Vector, power: float) -> Vector | pl.Expr:
+            if not (others and power):
+                return plain
+            return pl.col(column) * self.on_cells({i: v**power for i, v in others.items()})
+
+        sums = [summed("weight", block.weight, 2 - p), summed("loss", block.loss, 1 - p)]
+        asked = [each for each in sums if isinstance(each, pl.Expr)]
+        found = iter(passes.by_combination(index, *asked) if asked else ())
+        return np.array([next(found) if isinstance(each, pl.Expr) else each for each in sums])
+
+    def working(self, sums: Array, own: Vector) -> tuple[Vector, Vector]:
+        scale = 1.0 if self.power == 1 else own ** (1 - self.power)
+        expected = sums[0] * own * scale
+        return expected, sums[1] * scale - expected
+
+    def margin(self, weight: Vector, residual: Vector, effects: Vector) -> tuple[Vector, Vector]:
+        return weight / effects ** (2 - self.power), effects * (1 + residual / weight)
 
     def link(self, effects: Vector) -> Vector:
         return np.log(effects)
@@ -116,21 +135,27 @@ class Product(Structure):
     def unlink(self, linked: Vector) -> Vector:
         return np.exp(linked)
 
-    def noise_factor(self, between: float) -> float:
+    def noise_factor(self, between: Vector) -> Vector:
         """E[Ψ^p] for a gamma law of mean 1 and variance τ²; exact for any law at p = 0, 1, 2."""
-        p = self._power
-        if p in (0, 1, 2) or between < 1e-8:
-            return 1 + between * p * (p - 1) / 2
+        p = self.power
+        parabola = 1 + between * p * (p - 1) / 2
+        if p in (0, 1, 2):
+            return parabola
         from scipy.special import poch
 
-        return float(poch(1 / between, p) * between**p)
+        large = np.maximum(between, 1e-8)
+        return np.where(between < 1e-8, parabola, poch(1 / large, p) * large**p)
 
-    def between(self, spread: float, noise: float) -> float:
-        if self._power in (0, 1) or spread <= noise:
+    def between(self, spread: Vector, noise: Vector) -> Vector:
+        if self.power in (0, 1):
             return spread - noise
-        from scipy.optimize import brentq
-
-        def excess(between: float) -> float:
-            return between + noise * self.noise_factor(between) - spread
-
-        return float(brentq(excess, 0, spread * (1 + 1e-9), xtol=1e-300, rtol=1e-14))
+        if self.power == 2:
+            solved = (spread - noise) / (1 + noise)
+        else:
+            solved = root_between(
+                lambda between: between + noise * self.noise_factor(between) - spread,
+                np.zeros_like(spread),
+                spread * (1 + 1e-9),
+                1e-15 * spread,
+            )
+        return np.where(spread > noise, solved, spread - noise)

@@ -1,0 +1,82 @@
+"""Factors as a design matrix, for what sweeps cannot give: ranks, determinants and errors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from polars_cred.numerics.arrays import Array, Index, Mask, Vector
+
+# A SciPy sparse array with a row for each cell.
+Columns = Any
+
+# The largest factor is eliminated. The other levels form a dense matrix, whose memory grows with
+# their square and whose time with their cube.
+MOST_DENSE_LEVELS = 5_000
+_NEGLIGIBLE = 1e-9
+
+
+def indicators(codes: Index, size: int) -> Columns:
+    """A column for each level."""
+    from scipy import sparse
+
+    entries = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+    return sparse.csr_array(entries, shape=(len(codes), size))
+
+
+class NormalEquations:
+    """Z'WZ, split into the largest factor's diagonal, the rest, and their cross-products."""
+
+    def __init__(self, largest: Columns, others: Sequence[Columns], weight: Vector) -> None:
+        from scipy import sparse
+
+        self.largest, self.others = largest, sparse.hstack(others or [largest[:, :0]], format="csr")
+        weighted = sparse.diags_array(weight) @ self.others
+        self.diagonal: Vector = largest.T @ weight
+        self.cross = (largest.T @ weighted).tocsr()
+        self.rest = (self.others.T @ weighted).tocsr()
+
+    def through(self, middle: Vector) -> Columns:
+        """cross' · diag(middle) · cross."""
+        return self.cross.T @ self.cross.multiply(middle[:, None])
+
+    def remainder(self) -> tuple[Columns, Vector]:
+        """What the largest factor leaves of the rest, as shares; and each column's length."""
+        from scipy import sparse
+
+        length = np.sqrt(self.rest.diagonal())
+        length[length == 0] = 1
+        scale = sparse.diags_array(1 / length)
+        return (scale @ (self.rest - self.through(1 / self.diagonal)) @ scale).tocsr(), length
+
+
+def pivoted(matrix: Array) -> tuple[Array, Index, int]:
+    """Cholesky's factor of a singular matrix of shares, the order of its columns, and its rank."""
+    from scipy.linalg.lapack import dpstrf
+
+    if not matrix.size or matrix.diagonal().max() <= _NEGLIGIBLE:
+        return matrix, np.arange(len(matrix)), 0
+    root, pivots, rank, _ = dpstrf(matrix, tol=_NEGLIGIBLE)
+    return root, pivots - 1, int(rank)
+
+
+def independent(equations: NormalEquations) -> Mask:
+    """Which of the other columns to keep, so that with the largest factor they have full rank."""
+    _, order, rank = pivoted(equations.remainder()[0].toarray())
+    return np.isin(np.arange(len(order)), order[:rank])
+
+
+def null_space(equations: NormalEquations) -> Columns:
+    """A column for each way to change the effects that changes no cell: the largest's first."""
+    from scipy import sparse
+    from scipy.linalg import solve_triangular
+
+    remainder, length = equations.remainder()
+    root, order, rank = pivoted(remainder.toarray())
+    others = np.zeros((len(order), len(order) - rank))
+    others[order[rank:]] = np.eye(len(order) - rank)
+    if rank:
+        others[order[:rank]] = -solve_triangular(root[:rank, :rank], root[:rank, rank:])
+    others *= length[order[rank:]] / length[:, None]
+    directions = np.vstack([-(equations.cross @ others) / equations.diagonal[:, None], others])
+    return sparse.csr_array(np.where(np.abs(directions) > _NEGLIGIBLE, directions, 0))
