@@ -1,7 +1,7 @@
 """Actuarial credibility, native to Polars. Importing it adds `.cred` to frames and expressions."""
 
 from polars_cred import datasets, namespace  # noqa: F401 (registers .cred)
-from polars_cred.distributed import fit_distributed
+from polars_cred.distributed.cluster import fit_distributed
 from polars_cred.errors import ConvergenceError, CredibilityWarning, DataError
 from polars_cred.estimation.model import Model
 from polars_cred.experience.experience import Experience, load_experience

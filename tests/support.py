@@ -2,6 +2,8 @@
 
 import json
 import runpy
+import shutil
+import subprocess
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -127,3 +129,14 @@ def plain_scale(x, w, c1, c2, gamma=0, tau=0):
             low, high = (t, high) if excess > threshold else (low, t)
         ends.append(low)
     return sum(ends) / 2
+
+
+def through_libreoffice(paths, kind="xlsx"):
+    """The files as LibreOffice saves them, with any formula that has no value calculated."""
+    if not shutil.which("soffice"):
+        pytest.skip("LibreOffice is not installed")
+    folder = paths[0].parent
+    profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
+    command = ["soffice", profile, "--headless", "--convert-to", kind, "--outdir", folder / "out"]
+    subprocess.run([*command, *paths], check=True, capture_output=True, timeout=120)
+    return [folder / "out" / path.with_suffix(f".{kind}").name for path in paths]

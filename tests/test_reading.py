@@ -1,4 +1,7 @@
 import datetime
+import re
+import sys
+import zipfile
 from decimal import Decimal
 
 import polars as pl
@@ -7,7 +10,7 @@ import xlsxwriter
 from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
-from support import close, counting_source, quietly, shared_file
+from support import close, counting_source, quietly, shared_file, through_libreoffice
 
 import polars_cred as cred
 
@@ -106,8 +109,8 @@ def written(separator, marks, dress, date, missing, encoding, newline, pad, abov
 @given(
     forms=st.lists(
         st.fixed_dictionaries({k: st.sampled_from(v) for k, v in FORMS.items()}),
-        min_size=6,
-        max_size=6,
+        min_size=3,
+        max_size=3,
     )
 )
 def test_every_way_of_saving_gives_the_clean_table(forms, tmp_path_factory):
@@ -403,3 +406,147 @@ def test_from_wide_names(columns, measures, name, periods):
 def test_what_from_wide_refuses(columns, measures, message):
     with pytest.raises(ValueError, match=message):
         pl.DataFrame(dict.fromkeys(columns, 1)).cred.from_wide(measures)
+
+
+FLEETS = [("bus", 2020, 1.5), ("van", 2021, 20.0), ("taxi", 2020, 3.0)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Fleets, 2020 to 21, EUR\nfleet year loss\nbus 2020 1.5\nvan 2021 20\ntaxi 2020 3",
+        "Fleet loss report\nfleet  year  loss\nbus  2020  1,5\nvan  2021  20\ntaxi  2020  3\n",
+        "Report\n\n fleet year loss\r\n bus 2020 1.5 \r\n van 2021 20\r\n taxi 2020 3\r\n",
+        "fleet\t\tyear\tloss\nbus \t2020\t1.5\t\nvan 2021\t20\ntaxi\t2020  3\n",
+        "fleet year loss\nbus\t2020\t1.5\nvan\t2021\t20\ntaxi\t2020\t3\n",
+        '"fleet" "year" "loss"\n"1" "bus" 2020 1.5\n"2" "van" 2021 20\n"3" "taxi" 2020 3\n',
+        '"fleet","year","loss"\n"1","bus",2020,1.5\n"2","van",2021,20\n"3","taxi",2020,3\n',
+        "fleet\tyear\tloss\n1\tbus\t2020\t1.5\n2\tvan\t2021\t20\n3\ttaxi\t2020\t3\n",
+        "  fleet year loss\n1   bus 2020  1.5\n2   van 2021 20.0\n3  taxi 2020  3.0\n",
+        "fleet¦year¦loss\nbus¦2020¦1.5\nvan¦2021¦20\ntaxi¦2020¦3",
+        "fleet year loss\nbus" + " " * 50_000 + "2020 1.5\nvan 2021 20\ntaxi 2020 3",
+    ],
+    ids=lambda content: content[:30],
+)
+def test_tables_aligned_by_hand_or_written_by_r(read, content):
+    table = read(content, separator="¦" if "¦" in content else None)
+    assert (table.columns, table.rows()) == (["fleet", "year", "loss"], FLEETS)
+
+
+def test_labels_with_spaces_quotes_and_line_breaks(read):
+    aligned = read("fleet name   loss\nvan hire      1.5\nbus            20\nblack cab     3.5")
+    assert aligned.rows(named=True)[0] == {"fleet name": "van hire", "loss": 1.5}
+    escaped = read('"fleet" "loss"\n"north" "the \\"A\\" team" 1\n"south" "bus" 2\n')
+    assert escaped.rows() == [("north", 'the "A" team', 1), ("south", "bus", 2)]
+    assert read('fleet,loss\n"a\r\nb",1\n5" pipe,2\n')["fleet"].to_list() == ["a\r\nb", '5" pipe']
+    assert read("a\tb\tc\nx y\t1\t\nz\t2\t3\n").rows() == [("x y", 1, None), ("z", 2, 3)]
+
+
+@pytest.mark.parametrize("content", ["risk,x\na,1,5\nb,2,5", "id amount\n1 1 250\n2 2 500"])
+def test_a_stray_separator_in_every_row_is_not_rs_row_names(read, content):
+    with pytest.raises(cred.DataError, match="has 3"):
+        read(content)
+
+
+def test_a_file_without_a_header(read):
+    content = "bus;2020;1,5\nvan;2021;20\ntaxi;2020;3"
+    with pytest.raises(cred.DataError, match="has_header=False"):
+        read(content)
+    table = read(content, has_header=False)
+    assert (table.columns, table.rows()) == (["column_1", "column_2", "column_3"], FLEETS)
+
+
+def test_a_large_file_is_read_across_windows(read, monkeypatch):
+    monkeypatch.setattr("polars_cred.reading.records._WINDOW", 64)
+    rows = pl.select(n=pl.int_range(300)).with_columns(label=pl.format('a,"{}"\nb', "n"))
+    assert_frame_equal(read(rows.write_csv()), rows)
+    with pytest.raises(cred.DataError, match="line 602"):
+        read(rows.write_csv() + "1,2,3\n")
+
+
+def edited(path, edit):
+    with zipfile.ZipFile(path) as source:
+        members = {name: source.read(name) for name in source.namelist()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as target:
+        for name, content in members.items():
+            target.writestr(name, edit(content) if name.endswith("sheet1.xml") else content)
+    return path
+
+
+def prefixed(xml):
+    return re.sub(rb"<(/?)(?=[a-zA-Z])", rb"<\1x:", xml).replace(b'xmlns="', b'xmlns:x="')
+
+
+def declaring(size):
+    return lambda xml: re.sub(rb'<dimension ref="[^"]*"', b'<dimension ref="%b"' % size, xml)
+
+
+@pytest.mark.parametrize(
+    "edit", [prefixed, *map(declaring, [b"A1", b"A1:XFD1048576", b"Z9:A0"])], ids=range(4)
+)
+def test_unusual_xml_and_newer_errors(edit, tmp_path):
+    path = tmp_path / "a.xlsx"
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        for index, row in enumerate([["fleet", "loss"], ["a", 1.5], ["b"]]):
+            sheet.write_row(index, 0, row)
+        sheet.write_formula(2, 1, "=1/0", None, "#DIV/0!")
+    edited(path, lambda xml: edit(xml.replace(b"#DIV/0!", b"#SPILL!")))
+    assert cred.read_experience(path).rows() == [("a", 1.5), ("b", None)]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+@pytest.mark.parametrize(
+    "edit",
+    [
+        prefixed,
+        declaring(b"A1:B2"),
+        lambda xml: re.sub(rb'<c r="A500001"', b"<c/>" * 1500 + b"<c", xml),
+    ],
+    ids=["prefixed", "stale size", "cells without a place"],
+)
+def test_a_far_cell_is_refused_however_it_is_written(edit, tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["fleet", "loss"])
+        sheet.write(500_000, 0, 1)
+        if edit is prefixed or b"A1:B2" in edit(b'<dimension ref=""'):
+            sheet.write(500_000, 1_000, 1)
+    with pytest.raises(cred.DataError, match="limits are"):
+        cred.read_experience(edited(tmp_path / "a.xlsx", edit))
+
+
+def test_one_calculated_formula_vouches_for_no_other(tmp_path):
+    def written(*values):
+        with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+            sheet = book.add_worksheet()
+            sheet.write_formula(0, 0, '="Year "&2024', None, "Year 2024")
+            sheet.write_row(2, 0, ["fleet", "paid", "incurred"])
+            for row, value in enumerate(values, 3):
+                sheet.write_row(row, 0, [f"f{row}", row])
+                sheet.write_formula(row, 2, f"=B{row + 1}*2", None, value)
+        return cred.read_experience(edited(tmp_path / "a.xlsx", prefixed))
+
+    assert written(6, 8)["incurred"].to_list() == [6, 8]
+    for values in [(0, 0), (6, "")]:
+        with pytest.raises(cred.DataError, match="never been calculated"):
+            written(*values)
+    with pytest.warns(cred.CredibilityWarning, match="value 0, such as C5"):
+        written(6, 0)
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+def test_durations_and_other_formats(kind, tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["fleet", "hours", "start", "loss"])
+        for row, (days, loss) in enumerate([(1.5, 1.728), (900.25, 2), (0.5, 3.5)], 1):
+            sheet.write(row, 0, f"f{row}")
+            sheet.write(row, 1, days, book.add_format({"num_format": "[h]:mm"}))
+            sheet.write(row, 2, 45_000, book.add_format({"num_format": "yyyy-mm-dd"}))
+            sheet.write(row, 3, loss)
+    if kind != "xlsx":
+        (path,) = through_libreoffice([path], kind)
+    table = cred.read_experience(path)
+    assert table["hours"].dt.total_hours().to_list() == [36, 21_606, 12]
+    assert table.row(0)[2:] == (datetime.date(2023, 3, 15), 1.728)

@@ -1,15 +1,19 @@
 """The lazy plan, the fold, merged months and Dask are four ways to one answer."""
 
+import io
 import os
 import signal
 import subprocess
 import sys
 import time
 
+import boto3
+import numpy as np
 import polars as pl
 import pytest
 from cases import CASES
 from distributed import Client, LocalCluster
+from moto.server import ThreadedMotoServer
 from support import assert_close, counting_source, portfolio, quietly
 
 import polars_cred as cred
@@ -158,12 +162,93 @@ def test_hive_folders_prepare_and_repeated_files(tmp_path, client):
     (tmp_path / "_SUCCESS").touch()
     model = cred.BuhlmannStraub("risk", **COUNTS, by="line", period="year")
     recent = lambda rows: rows.filter(pl.col("year") > 2016)  # noqa: E731
-    for paths in (tmp_path, f"{tmp_path}/**/*.parquet", f"{tmp_path}/*"):
+    for paths in (
+        [tmp_path / "line=1", tmp_path / "line=motor & fire"],
+        f"{tmp_path}/**/*.parquet",
+        f"{tmp_path}/*",
+    ):
         assert_close(
             cred.fit_distributed(model, paths, client, recent).table, model.estimate(recent(data))
         )
     twice = cred.fit_distributed(MODEL, [tmp_path, tmp_path], client)
     assert_close(twice.table, MODEL.estimate(pl.concat([data, data])))
+
+
+@pytest.mark.parametrize(
+    "folders",
+    [
+        ["_old", ".hidden", "new"],
+        ["risk=5/_x", "risk=6/.y", "risk=7/z"],
+        ["base=a%20b", "base=7", "base=x"],
+    ],
+)
+def test_a_folder_has_the_rows_and_columns_of_scan_parquet(folders, tmp_path, client):
+    for folder, part in zip(folders, portfolio(0).drop("base").iter_slices(150), strict=True):
+        (tmp_path / folder).mkdir(parents=True)
+        part.write_parquet(tmp_path / folder / ".part.parquet")
+    model = cred.BuhlmannStraub("base" if "base" in folders[0] else "risk", **COUNTS, k=9)
+    expected = model.estimate(pl.read_parquet(tmp_path))
+    (tmp_path / folders[0] / ".part.parquet.crc").write_text("checksum")
+    assert_close(cred.fit_distributed(model, tmp_path, client).table, expected)
+
+
+@pytest.mark.parametrize("log", ["_delta_log/0.json", "metadata/v1.metadata.json", ".hoodie/0"])
+def test_a_table_with_a_log_is_refused(log, tmp_path, client):
+    (tmp_path / log).parent.mkdir()
+    (tmp_path / log).write_text("{}")
+    (tmp_path / "line=1").mkdir()
+    portfolio(0).write_parquet(file := tmp_path / "line=1" / "0.parquet")
+    for paths in (tmp_path, tmp_path / "line=1", f"{tmp_path}/**/*.parquet"):
+        with pytest.raises(cred.DataError, match="files that no longer count"):
+            cred.fit_distributed(MODEL, paths, client)
+    assert_close(cred.fit_distributed(MODEL, [file], client).table, MODEL.estimate(portfolio(0)))
+
+
+def test_functions_in_expressions(tmp_path, client):
+    portfolio(0).write_parquet(tmp_path / "claims.parquet")
+    halved = pl.col("claims").map_elements(lambda count: count / 2, return_dtype=pl.Float64)
+    model = cred.BuhlmannStraub("risk", loss=halved, weight=np.sqrt(pl.col("exposure")))
+    fit = cred.fit_distributed(model, tmp_path, client, rows_per_task=90)
+    assert_close(fit.table, model.estimate(portfolio(0)))
+
+
+def test_object_storage(client):
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    try:
+        options = {
+            "aws_endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+            "aws_region": "us-east-1",
+            "aws_access_key_id": "made-up",
+            "aws_secret_access_key": "made-up",
+            "aws_allow_http": "true",
+        }
+        store = boto3.client(
+            "s3",
+            endpoint_url=options["aws_endpoint_url"],
+            region_name="us-east-1",
+            aws_access_key_id="made-up",
+            aws_secret_access_key="made-up",
+        )
+        store.create_bucket(Bucket="extracts")
+        for (line,), part in portfolio(0).group_by("line"):
+            part.drop("line").write_parquet(content := io.BytesIO())
+            store.put_object(
+                Bucket="extracts", Key=f"motor/line={line}/0.parquet", Body=content.getvalue()
+            )
+        store.put_object(Bucket="extracts", Key="motor/_SUCCESS", Body=b"{}")
+        model = cred.BuhlmannStraub("risk", **COUNTS, by="line")
+        for url in ("s3://extracts/motor/", "s3://extracts/motor/**/*.parquet"):
+            fit = cred.fit_distributed(
+                model, url, client, rows_per_task=130, storage_options=options
+            )
+            assert_close(fit.table, model.estimate(portfolio(0)))
+        store.put_object(Bucket="extracts", Key="motor/_delta_log/0.json", Body=b"{}")
+        for url in ("s3://extracts/motor/", "s3://extracts/absent/"):
+            with pytest.raises((cred.DataError, FileNotFoundError), match=url):
+                cred.fit_distributed(model, url, client, storage_options=options)
+    finally:
+        server.stop()
 
 
 def test_a_bad_file_fails_the_fit_by_name(tmp_path, client):

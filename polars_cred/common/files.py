@@ -1,9 +1,11 @@
 """Files that are written whole or not at all, and the archive format of saved objects."""
 
+import errno
 import io
 import json
 import os
 import shutil
+import stat
 import uuid
 import zipfile
 import zlib
@@ -34,21 +36,46 @@ _DAMAGE = (
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete and on disk."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(target.parent)!r} to write in.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    """A file that takes the place of `path` only once it is complete and on disk.
+
+    An OSError inside names `path`, and not the draft or any other working file.
+    """
     try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+        target = Path(os.path.realpath(Path(path).expanduser()))
+        _require_replaceable(Path(path).expanduser(), target.parent)
+        draft = target.with_name(f".{uuid.uuid4().hex}.part")
+        file = draft.open("xb")
+        try:
+            with file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.is_file():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise OSError(
+            error.errno or errno.EIO, error.strerror or str(error), os.fspath(path)
+        ) from None
+
+
+def _require_replaceable(path: Path, folder: Path) -> None:
+    """A rename needs no right to the file that it replaces, so that is checked here."""
+    try:
+        mode = path.stat().st_mode
+    except FileNotFoundError:
+        if not folder.is_dir():
+            raise OSError(errno.ENOENT, "There is no folder to write in") from None
+        return
+    if stat.S_ISDIR(mode):
+        raise OSError(errno.EISDIR, "This is a folder")
+    if not stat.S_ISREG(mode):
+        raise OSError(errno.EINVAL, "This is a pipe or a device, and only a file can be written")
+    effective = os.access in os.supports_effective_ids
+    if not (mode & 0o222 and os.access(path, os.W_OK, effective_ids=effective)):
+        raise OSError(errno.EACCES, "The file is read-only")
 
 
 def write_archive(

@@ -1,12 +1,13 @@
 """A claim extract of any size, whose true risk means are known."""
 
+import io
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from polars_cred.common import arguments
-from polars_cred.common.files import PathLike
+from polars_cred.common.files import PathLike, replacing
 
 _FREQUENCY, _SEVERITY = 0.2, 1000.0
 
@@ -60,6 +61,8 @@ def simulate_claims(
             "claims": claims,
             "loss": random.gamma(claims, _SEVERITY),
         }
-        pl.DataFrame(columns).write_parquet(target / f"part-{part:05}.parquet")
+        pl.DataFrame(columns).write_parquet(content := io.BytesIO())
+        with replacing(target / f"part-{part:05}.parquet") as file:
+            file.write(content.getbuffer())
     truth = {"sector": sector, "risk": np.arange(risks), "true_mean": frequency * _SEVERITY}
     return pl.DataFrame(truth)

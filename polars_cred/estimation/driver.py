@@ -3,6 +3,8 @@
 Nothing here warns. Findings go into the `Run`, and the public function raises them.
 """
 
+from dataclasses import replace
+
 import polars as pl
 
 from polars_cred.common import frames
@@ -47,9 +49,17 @@ def reduce(
     return Experience(cells, recipe(layout), layout.dates(source.collect_schema()))
 
 
+def require_own(model: Estimator, experience: Experience) -> None:
+    require_same(experience._recipe, recipe(layout_of(model)))
+
+
+def merged(*parts: Experience) -> Experience:
+    """For parts of one model. A function in an expression has another hash in each process."""
+    return parts[0].merge(*(replace(part, _recipe=parts[0]._recipe) for part in parts[1:]))
+
+
 def fit(model: Estimator, experience: Experience, run: Run) -> Record:
     layout = layout_of(model)
-    require_same(experience._recipe, recipe(layout))
     judged = judge(experience._cells, layout)
     solved = _solve(model, judged, run)
     return building.record(model, judged, solved, experience._dates, run.findings)

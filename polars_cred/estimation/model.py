@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -68,12 +68,10 @@ class Model(Estimator, arguments.Suggesting):
             progress: Whether to count rows and then sweeps on standard error. Left out: only in
                 a terminal or a notebook, once the fit has taken a second.
         """
-        _refuse_clash(self._layout().by_names, ["parameter", "term", "value"])
-        experience = (
-            frame if isinstance(frame, Experience) else self.reduce(frame, progress=progress)
-        )
-        with raising_findings() as findings, counter("sweeps", progress) as tick:
-            return Fit(driver.fit(self, experience, Run(findings, tick)))
+        if isinstance(frame, Experience):
+            driver.require_own(self, frame)
+            return fitted(self, lambda: frame, progress)
+        return fitted(self, lambda: self.reduce(frame, progress=progress), progress)
 
     @arguments.suggesting
     def reduce(
@@ -140,6 +138,14 @@ class RiskModel(Model):
 
     def _key_names(self) -> tuple[str, ...]:
         return arguments.names("risk", self.risk)
+
+
+def fitted(model: Model, reduce: Callable[[], Experience], progress: bool | None) -> Fit:
+    """The edge at which a fit's findings become warnings."""
+    _refuse_clash(driver.layout_of(model).by_names, ["parameter", "term", "value"])
+    experience = reduce()
+    with raising_findings() as findings, counter("sweeps", progress) as tick:
+        return Fit(driver.fit(model, experience, Run(findings, tick)))
 
 
 def require_model(model: object) -> None:

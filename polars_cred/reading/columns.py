@@ -8,7 +8,7 @@ import polars as pl
 from polars_cred.errors import DataError, warn
 from polars_cred.reading.dates import read_date
 from polars_cred.reading.grid import NATIVE, Grid
-from polars_cred.reading.numbers import MARKS, is_missing, read_numbers
+from polars_cred.reading.numbers import MARKS, is_missing, plain_whole, read_numbers
 
 cell, digits = pl.col("cell"), pl.col("digits")
 
@@ -18,6 +18,7 @@ _NO_LABEL = r"^(?:#.*|[Nn]/[Aa]|NULL|null|NaN|nan|<NA>|\\N)$"
 # Leading zeros, or more digits than any amount has.
 _IDENTIFIER = r"^(?:0[0-9][0-9.,]*|[0-9]{19,})$"
 _MONTH = r"^(?:[1-9]|1[0-2])\.(?:19|20)[0-9]{2}$"
+_DURATION = r"^\x00(-?[0-9]+) ms$"
 _QUESTIONS = {
     MARKS: ('the decimal mark is "." or ","', 'decimal="." or decimal=","'),
     _ORDERS: ("the day or the month comes first", "day_first=True or day_first=False"),
@@ -31,10 +32,19 @@ class _Column:
         self.name, self.cells, self.lines = name, cells, lines
         self.ways: tuple[str, str] | None = None
         self.readings = pl.DataFrame()
-        values = cells.drop_nulls().unique(maintain_order=True).to_frame("cell")
-        self.values = values.filter(~is_missing(cell))["cell"]
         self.as_text = as_text
-        if not as_text and not self._as_numbers():
+        # Set where no convention can matter.
+        self.known = None if as_text else plain_whole(cells)
+        if self.known is not None and self.known.count():
+            return
+        distinct = cells.to_frame("cell").lazy().drop_nulls().unique(maintain_order=True)
+        found = distinct.collect(engine="streaming").with_columns(missing=is_missing(cell))
+        self.values, self.gaps = (found.filter(missing=each)["cell"] for each in (False, True))
+        self.known = None
+        if len(self.values) and not as_text and self.values.str.contains(_DURATION).all():
+            spans = cells.str.extract(_DURATION).cast(pl.Int64)
+            self.known = spans.cast(pl.Duration("ms"))
+        elif not as_text and not self._as_numbers():
             self._as_dates()
 
     def _as_numbers(self) -> bool:
@@ -67,7 +77,7 @@ class _Column:
         self.ways, self.readings = _ORDERS, pl.DataFrame(rows, schema=schema, orient="row")
 
     def _warn_of_strays(self, odd: pl.Series, kind: str) -> None:
-        if (
+        if len(odd) < len(self.values) and (
             self.cells.is_in(odd.implode()).sum()
             < self.cells.is_in(self.values.implode()).sum() / 2
         ):
@@ -81,15 +91,19 @@ class _Column:
         return f"Column {self.name!r} has {text.removeprefix(NATIVE)!r} in line {line:,}"
 
     def typed(self, given: str | None, elsewhere: set[str]) -> pl.Series:
+        if self.known is not None:
+            return self.known
         if self.ways is None:
             return self._text()
         way = self._way(self.ways, given, elsewhere)
         values = self._numbers(way) if self.ways == MARKS else self._dates(way)
-        table = pl.DataFrame({"cell": self.readings["cell"], "value": values})
-        joined = self.cells.to_frame("cell").join(
-            table, on="cell", how="left", maintain_order="left"
-        )
-        return joined["value"]
+        return self._on_rows(self.readings["cell"], values)
+
+    def _on_rows(self, distinct: pl.Series, values: pl.Series) -> pl.Series:
+        table = pl.LazyFrame({"cell": distinct, "value": values})
+        rows = self.cells.to_frame("cell").lazy()
+        joined = rows.join(table, on="cell", how="left", maintain_order="left").select("value")
+        return joined.collect(engine="streaming").to_series()
 
     def _way(self, ways: tuple[str, str], given: str | None, elsewhere: set[str]) -> str:
         possible, (question, cure) = self.possible(), _QUESTIONS[ways]
@@ -139,8 +153,9 @@ class _Column:
                 f"{units['cell'][0].removeprefix(NATIVE)!r}. "
                 "Write it in one unit, or name the column in `text_columns`."
             )
-        marked = readings.filter(digits.str.contains(f"[{mark}]"), cell == digits)
-        if (twins := marked.filter(pl.col(mark).is_duplicated())["cell"]).len():
+        marked = readings.filter(digits.str.contains(mark, literal=True), cell == digits)
+        if marked[mark].n_unique() < marked.height:
+            twins = marked.filter(pl.col(mark).is_duplicated())["cell"]
             warn(
                 f"{self.at(twins[0])}, and the same number spelt otherwise. If they are codes, "
                 "name the column in `text_columns`."
@@ -162,8 +177,17 @@ class _Column:
         return moments.dt.date() if (moments == moments.dt.truncate("1d")).all() else moments
 
     def _text(self) -> pl.Series:
+        distinct = pl.concat([self.values, self.gaps])
+        labels = self._labels(distinct)
+        return (
+            self.cells
+            if labels.equals(distinct, check_dtypes=True)
+            else self._on_rows(distinct, labels)
+        )
+
+    def _labels(self, distinct: pl.Series) -> pl.Series:
         # ="007" is how exports keep Excel from dropping the zeros.
-        text = self.cells.str.strip_prefix(NATIVE).str.replace(r'^="(.*)"$', "${1}")
+        text = distinct.str.strip_prefix(NATIVE).str.replace(r'^="(.*)"$', "${1}")
         if self.as_text:
             return text
         if self.values.str.to_lowercase().is_in(["true", "false"]).all():

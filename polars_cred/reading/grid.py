@@ -7,9 +7,13 @@ import polars as pl
 from polars_cred.errors import DataError
 
 MOST_CELLS, MOST_COLUMNS = 20_000_000, 2_000
-# Starts a cell that the workbook itself holds as a number, so that no convention applies to it.
-# No text file can contain it.
+LIMITS = (
+    f"The limits are {MOST_CELLS:,} cells and {MOST_COLUMNS:,} columns. Use pl.scan_csv or Parquet."
+)
+# Starts a cell that the workbook itself holds as a number or a duration, so that no convention
+# applies to it. No text file can contain it.
 NATIVE = "\0"
+INVISIBLE = ["\u200b", "\ufeff"]
 
 
 def fits(rows: int, columns: int) -> bool:
@@ -18,10 +22,7 @@ def fits(rows: int, columns: int) -> bool:
 
 def require_size(rows: int, columns: int) -> None:
     if not fits(rows, columns):
-        raise DataError(
-            f"The table has at least {rows:,} rows of {columns:,} columns. The limits are "
-            f"{MOST_CELLS:,} cells and {MOST_COLUMNS:,} columns. Use pl.scan_csv or Parquet."
-        )
+        raise DataError(f"The table has at least {rows:,} rows of {columns:,} columns. {LIMITS}")
 
 
 @dataclass(frozen=True)
@@ -32,16 +33,23 @@ class Grid:
     lines: pl.Series
     widths: pl.Series
 
-    @classmethod
-    def of(cls, cells: pl.DataFrame, lines: pl.Series, widths: pl.Series) -> "Grid":
-        trimmed = pl.all().str.replace_all("[\u200b\ufeff]", "").str.strip_chars()
-        grid = cls(cells.select(trimmed.replace("", None)), lines, widths)
-        return grid.filter(grid.filled() > 0)
+    def trimmed(self, *, invisible: bool = True) -> "Grid":
+        text = pl.all().str.replace_many(INVISIBLE, [""]) if invisible else pl.all()
+        cells = self.cells.select(text.str.strip_chars())
+        blank = cells.select((pl.all().str.len_bytes() == 0).any()).row(0)
+        some = pl.col([name for name, has in zip(cells.columns, blank, strict=True) if has])
+        grid = Grid(cells.with_columns(pl.when(some != "").then(some)), self.lines, self.widths)
+        return grid.filter(grid.cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series())
+
+    def under(self, index: int) -> "Grid":
+        return Grid(self.cells[index + 1 :], self.lines[index + 1 :], self.widths[index + 1 :])
 
     def filled(self) -> pl.Series:
         return self.cells.select(pl.sum_horizontal(pl.all().is_not_null())).to_series()
 
     def filter(self, keep: pl.Series) -> "Grid":
+        if keep.all():
+            return self
         return Grid(self.cells.filter(keep), self.lines.filter(keep), self.widths.filter(keep))
 
     def show(self, row: int) -> str:

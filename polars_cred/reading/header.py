@@ -16,21 +16,21 @@ _UNIT = r"^(?:\W*(?:[A-Z]{3}\W*)?000s?\W*|[(\[].*[)\]]|[\p{Sc}%]+[km]?)$"
 
 
 class _Row:
-    def __init__(self, grid: Grid, index: int) -> None:
+    def __init__(self, grid: Grid, index: int, numbers: list[float | None]) -> None:
         self.index, self.cells = index, grid.cells.row(index)
         self.filled = sum(cell is not None for cell in self.cells)
-        self.numbers: list[float | None] = numbers_in(
-            pl.Series(self.cells, dtype=pl.String)
-        ).to_list()
+        self.numbers = numbers
         self.values = [number for number in self.numbers if number is not None]
         self.after_gap = index > 0 and grid.lines[index] > grid.lines[index - 1] + 1
 
     def names_columns_of(self, below: "_Row") -> bool:
         """Whether it has words where the row below has numbers, and no number or date itself."""
+        if self.values:
+            return False
         cells = pl.Series(self.cells, dtype=pl.String).to_frame("cell")
         said = cells.select(~is_missing(pl.col("cell"))).to_series()
         over_numbers = any(s and n is not None for s, n in zip(said, below.numbers, strict=True))
-        return over_numbers and not self.values and not any(c and read_date(c) for c in self.cells)
+        return over_numbers and not any(c and read_date(c) for c in self.cells)
 
     def could_be_header(self, below: "_Row") -> bool:
         """Its only numbers are a wide table's periods: years, or 1, 2, 3, or 12, 24, 36."""
@@ -52,9 +52,17 @@ def find_header(grid: Grid, line: int | None) -> int:
             )
         return index
 
-    filled = grid.filled().head(_MOST_TITLE_ROWS).to_list()
+    filled = [
+        sum(cell is not None for cell in row)
+        for row in grid.cells.head(_MOST_TITLE_ROWS).iter_rows()
+    ]
     # Most titles are narrower than the table.
-    wide = [_Row(grid, index) for index, count in enumerate(filled) if count > max(filled) / 2]
+    numbers = numbers_in(grid.cells.head(len(filled)).unpivot()["value"])
+    wide = [
+        _Row(grid, index, numbers.gather_every(len(filled), index).to_list())
+        for index, count in enumerate(filled)
+        if count > max(filled) / 2
+    ]
     first, *later = wide
     corner = min(row.cells.index(next(filter(None, row.cells))) for row in wide)
     if first.cells[corner] is None and first.filled == max(filled) - 1:
@@ -77,7 +85,7 @@ def find_header(grid: Grid, line: int | None) -> int:
     if not first.could_be_header(later[0] if later else first):
         raise DataError(
             f"No header was found: the table starts with numbers at {grid.show(first.index)}. "
-            "Add a row of column names, or pass `header_row`."
+            "If the file has none, pass has_header=False. If that row is it, pass `header_row`."
         )
     return first.index
 

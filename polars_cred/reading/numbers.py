@@ -13,9 +13,10 @@ _PARTS = (
     r"(?P<digits>[0-9.,](?:[0-9.,'’\s]*[0-9])?(?:e[-+]?[0-9]+|E[-+][0-9]+)?)"
     rf"(?P<back>\s*\)?\s*(?:{_CURRENCY}|%|‰)?\s*[-)]?)$"
 )
+_BARE = r"^\x00?-?[0-9]+(?:[.,][0-9]+)?$"
 _MISSING = (
     r"(?i)^(?:n/?a|n\.a\.?|#n/a|#nv|n/d|null|none|nil|nan|missing|<na>|\\n|\?|\.{1,3}"
-    rf"|#[a-z/0]+[!?]|(?:{_CURRENCY}\s*)?[-–—]+(?:\s*{_CURRENCY})?)$"
+    rf"|#[a-z/0]+[!?]|#getting_data|(?:{_CURRENCY}\s*)?[-–—]+(?:\s*{_CURRENCY})?)$"
 )
 
 
@@ -33,6 +34,43 @@ def read_numbers(cells: pl.Series) -> pl.DataFrame:
 
     Also its `digits`, and its `unit`: a currency or a percent sign.
     """
+    table = cells.to_frame("cell").with_row_index()
+    bare = cells.str.contains(_BARE).fill_null(False)
+    parts = [_dressed(table.filter(~bare))] if not bare.all() or cells.is_empty() else []
+    if bare.any():
+        parts.append(_bare(table.filter(bare)))
+    return (parts[0] if len(parts) == 1 else pl.concat(parts).sort("index")).drop("index")
+
+
+def plain_whole(cells: pl.Series) -> pl.Series | None:
+    """The column as integers, if it holds nothing else and none could be an identifier."""
+    if cells.head(100).cast(pl.Int64, strict=False).count() < cells.head(100).count():
+        return None
+    whole = cells.cast(pl.Int64, strict=False)
+    if whole.count() < cells.count():
+        return None
+    length = cells.str.len_bytes()
+    return None if ((length > 18) | ((length > 1) & cells.str.starts_with("0"))).any() else whole
+
+
+def _bare(table: pl.DataFrame) -> pl.DataFrame:
+    """The commonest cells, which need no taking apart."""
+    cell = pl.col("cell")
+    number = cell.str.strip_prefix(NATIVE)
+    value = number.str.replace(",", ".", literal=True).cast(pl.Float64)
+    native, other = cell.str.starts_with(NATIVE), dict(zip(MARKS, reversed(MARKS), strict=True))
+
+    def under(mark: str) -> pl.Expr:
+        # With three digits after it, the other mark groups thousands.
+        grouped = pl.when(cell.str.contains(r"^-?[1-9][0-9]{0,2}[.,][0-9]{3}$"))
+        plain = pl.when(native | ~cell.str.contains(other[mark], literal=True))
+        return pl.coalesce(plain.then(value), grouped.then((value * 1000).round())).alias(mark)
+
+    digits = pl.when(native).then(number).otherwise(cell.str.strip_prefix("-"))
+    return table.lazy().with_columns(*map(under, MARKS), digits=digits, unit=pl.lit("")).collect()
+
+
+def _dressed(table: pl.DataFrame) -> pl.DataFrame:
     cell, digits = pl.col("cell"), pl.col("digits")
     signs = pl.col("front") + pl.col("back")
     opens, closes, minuses = (signs.str.count_matches(sign, literal=True) for sign in "()-")
@@ -55,10 +93,10 @@ def read_numbers(cells: pl.Series) -> pl.DataFrame:
         # Shifting the exponent, unlike dividing, gives 5.1% exactly as 0.051.
         shift = unit.replace_strict({"%": "e-2", "‰": "e-3"}, default="")
         number = pl.when(well_formed).then(plain + shift).cast(pl.Float64, strict=False) * sign
-        return pl.coalesce(native.cast(pl.Float64), number).alias(mark)
+        return pl.coalesce(native.cast(pl.Float64, strict=False), number).alias(mark)
 
-    parts = cells.to_frame("cell").lazy().with_columns(parts=spelt.str.extract_groups(_PARTS))
-    table = parts.unnest("parts").select(
-        cell, *map(value, MARKS), digits=pl.coalesce(native, digits), unit=unit
+    parts = table.lazy().with_columns(parts=spelt.str.extract_groups(_PARTS))
+    found = parts.unnest("parts").select(
+        "index", cell, *map(value, MARKS), digits=pl.coalesce(native, digits), unit=unit
     )
-    return table.collect()
+    return found.collect()

@@ -32,8 +32,9 @@ def read_experience(
     day_first: bool | None = None,
     text_columns: Names | None = None,
     keep_totals: bool = False,
+    has_header: bool = True,
 ) -> pl.DataFrame:
-    """Read a CSV, TSV, text or xlsx file as people save them.
+    """Read a CSV, TSV, text or spreadsheet file as people save them.
 
     Everything left out is worked out from the file. Where the file leaves it open, the error
     names the argument that settles it.
@@ -41,12 +42,13 @@ def read_experience(
     Args:
         sheet: A name, or a number from 1. Needed if several sheets hold a table.
         header_row: The line or row of the column names, from 1.
-        separator: One character. " " stands for any run of spaces.
+        separator: One character. " " stands for any run of spaces and tabs.
         encoding: Such as "cp1250".
         decimal: "." or ",".
         day_first: Whether 01/02/2024 is the first of February.
         text_columns: Columns to keep as they are written, such as the codes 1.1 and 1.10.
         keep_totals: Keep rows that look like totals.
+        has_header: False for a file without one. The columns are then column_1, column_2, ….
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -61,6 +63,12 @@ def read_experience(
         raise ValueError(f"`separator` is one character, not {separator!r}.")
     if header_row is not None:
         arguments.count("header_row", header_row)
+    arguments.flag("has_header", has_header)
+    if header_row is not None and not has_header:
+        raise ValueError("`header_row` was given, but has_header=False.")
+    if not isinstance(sheet, str | None):
+        arguments.count("sheet", sheet)
+        sheet = int(sheet)
     if day_first not in (None, True, False):
         raise TypeError(f"`day_first` is True, False or None, not {day_first!r}.")
     try:
@@ -73,14 +81,16 @@ def read_experience(
 
     content = _content(Path(path).expanduser())
     if content.startswith(_WORKBOOK_STARTS):
-        grid = read_workbook(content, sheet)
+        grid, row_names = read_workbook(content, sheet), False
     elif sheet is None:
-        grid = read_text(content, encoding, separator)
+        grid, row_names = read_text(content, encoding, separator)
     else:
         raise ValueError("`sheet` was given, but the file is not a workbook.")
     if grid.cells.is_empty():
         raise DataError("The file is empty.")
-    table, names = find_table(grid, header_row, keep_totals=keep_totals)
+    table, names = find_table(
+        grid, header_row, has_header=has_header, row_names=row_names, keep_totals=keep_totals
+    )
     arguments.require_columns(as_text, names)
     return type_columns(table, names, decimal, day_first, as_text)
 
@@ -97,7 +107,7 @@ def _content(path: Path) -> bytes:
         raise DataError(f"{path.name!r} is a Parquet file. Use pl.scan_parquet.")
     if content.startswith(b"\x1f\x8b"):
         raise DataError(f"{path.name!r} is compressed. Unpack it first.")
-    if content.removeprefix(b"\xef\xbb\xbf").lstrip()[:5].lower() in (
+    if content[:1_000].removeprefix(b"\xef\xbb\xbf").lstrip()[:5].lower() in (
         b"<html",
         b"<?xml",
         b"<!doc",

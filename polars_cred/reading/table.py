@@ -15,23 +15,37 @@ Header = tuple[str | None, ...]
 _MOST_NOTES = 50
 
 
-def find_table(grid: Grid, header_row: int | None, *, keep_totals: bool) -> tuple[Grid, list[str]]:
-    index = find_header(grid, header_row)
-    header, body = grid.cells.row(index), grid.filter(grid.lines > grid.lines[index])
-    # A rule of dashes, or a row of nothing but gaps, is an empty row.
-    gap = is_missing(pl.all()) | pl.all().str.contains(r"^[-+=_|\s]+$")
-    body = body.filter(body.cells.select(~pl.all_horizontal(gap.fill_null(True))).to_series())
-
-    if is_units(body, 0):
-        body = _leave_out(body, body.lines == body.lines[0], "of units")
-    body = _leave_out(body, _repeats(body, header), "repeating the header")
+def find_table(
+    grid: Grid, header_row: int | None, *, has_header: bool, row_names: bool, keep_totals: bool
+) -> tuple[Grid, list[str]]:
+    """`row_names` says whether a header that is one field short may be R's."""
+    if has_header:
+        index = find_header(grid, header_row)
+        header, width, body = (
+            grid.cells.row(index),
+            grid.widths[index],
+            _without_gaps(grid.under(index)),
+        )
+        if row_names and _has_row_names(body, width):
+            body, header, width = _with_row_names(body, header, width)
+        if is_units(body, 0):
+            body = _leave_out(body, body.lines == body.lines[0], "of units")
+        body = _leave_out(body, _repeats(body, header), "repeating the header")
+    else:
+        body = _without_gaps(grid)
+        body = _leave_out(body, _titles(body), "of titles above the table")
+        index, width = 0, body.widths.head(1).sum()
+        header = tuple(
+            f"column_{n + 1}" if n < width and cells.count() else None
+            for n, cells in enumerate(body.cells)
+        )
     body = _leave_out(body, _notes(body, header), "of notes under the table")
     if not keep_totals and body.cells.height:
         cure = " If it is data, pass keep_totals=True."
         body = _leave_out(body, find_totals(body), "of totals", cure)
     if body.cells.is_empty():
         raise DataError(f"There are no rows under the header at {grid.show(index)}.")
-    _require_even(body, header, grid.widths[index])
+    _require_even(body, header, width)
 
     names = {
         column.name: _name(name) if name else f"column_{number}"
@@ -42,6 +56,45 @@ def find_table(grid: Grid, header_row: int | None, *, keep_totals: bool) -> tupl
     if count > 1:
         raise DataError(f"The header has {name!r} {count} times. Give each column its own name.")
     return Grid(body.cells.select(list(names)), body.lines, body.widths), list(names.values())
+
+
+def _without_gaps(body: Grid) -> Grid:
+    """A rule of dashes, or a row of nothing but gaps, is an empty row."""
+    cell, empty = pl.col("cell"), pl.int_range(body.cells.height, eager=True)
+    gap = (is_missing(cell) | cell.str.contains(r"^[-+=_|\s]+$")).fill_null(True)
+    for column in body.cells:
+        if empty.is_empty():
+            return body
+        empty = empty.filter(~column.gather(empty).str.contains("[1-9]").fill_null(False))
+        empty = empty.filter(column.gather(empty).to_frame("cell").select(gap).to_series())
+    return body.filter(pl.repeat(True, body.cells.height, eager=True).scatter(empty, False))
+
+
+def _titles(body: Grid) -> pl.Series:
+    """First rows of one cell, above a table of several."""
+    first = body.cells.select(pl.coalesce(pl.all())).to_series()
+    worded = (body.filled() == 1) & first.str.contains(r"\p{L}")
+    return (worded.cast(pl.Int8).cum_min() == 1) & (not worded.all())
+
+
+def _has_row_names(body: Grid, width: int) -> bool:
+    """R's write.table gives every row a name of its own, and that column no header."""
+    if (
+        body.cells.is_empty()
+        or (body.widths != width + 1).any()
+        or not body.cells[:, width].count()
+    ):
+        return False
+    names = body.cells[:, 0]
+    return not names.has_nulls() and names.n_unique() == len(names)
+
+
+def _with_row_names(body: Grid, header: Header, width: int) -> tuple[Grid, Header, int]:
+    """Names that only count the rows are dropped, and others get a column."""
+    counting = pl.int_range(1, body.cells.height + 1, eager=True).cast(pl.String)
+    if (body.cells[:, 0] == counting).all():
+        return Grid(body.cells[:, 1:], body.lines, body.widths - 1), header[:-1], width
+    return body, (None, *header[:-1]), width + 1
 
 
 def _name(cell: str) -> str:
@@ -55,7 +108,7 @@ def _repeats(body: Grid, header: Header) -> pl.Series:
     named = sum(cell is not None for cell in header)
     nearly = body.cells.select(pl.sum_horizontal(same) == len(header) - 1).to_series()
     after_gap = (body.lines.diff() > 1).fill_null(False)
-    if named > 1 and (other := nearly & after_gap & (body.filled() > 2)).any():
+    if named > 1 and nearly.any() and (other := nearly & after_gap & (body.filled() > 2)).any():
         raise DataError(
             f"A second table starts at {body.show(other.arg_true()[0])}. Keep one table to a sheet."
         )

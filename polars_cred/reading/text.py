@@ -1,169 +1,139 @@
-"""A delimited text file as a grid of cells."""
+"""A delimited or aligned text file as a grid of cells. Python looks at a sample; Polars parses."""
 
-import codecs
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
 
+import numpy as np
 import polars as pl
 
-from polars_cred.errors import DataError, warn
-from polars_cred.reading.grid import Grid, require_size
+from polars_cred.errors import DataError
+from polars_cred.reading import separators
+from polars_cred.reading.encoding import as_utf8
+from polars_cred.reading.grid import INVISIBLE, Grid, require_size
+from polars_cred.reading.records import Records, find_records
+from polars_cred.reading.separators import FIELDS
 
-# Longest first: UTF-32's mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [
-    f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936, 949, 950)
-]
-# A Latin word with an accent, as UTF-8 writes it.
-_UTF8_WORD = re.compile(rb"[A-Za-z][\xc3-\xc5][\x80-\xbf][a-z]|\b\xc3[\x80-\xbf][a-z]{2}")
-# €, £, ¥, ‰, dashes, apostrophes and hard spaces outside a word, which say nothing of the language.
-_WESTERN_SIGNS = re.compile(
-    rb"(?<![A-Za-z\x80-\xff])[\x80\x89\x92\x96\x97\xa0\xa3\xa5]+(?![A-Za-z\x80-\xff])"
+_SAMPLE_BYTES = 200_000
+# What a file is rewritten with, where Polars cannot split it as it stands.
+_OURS = "\x1f"
+# How anything starts that may pad a cell, or leave it empty.
+_BLANKS = b' |\t|\x0b|\x0c|"|\xc2\xa0|\xc2\x85|\xe1\x9a|\xe2\x80|\xe2\x81|\xe3\x80|\xef\xbb'.split(
+    b"|"
 )
-# In a tie the comma comes last, since it is also a decimal mark.
-_SEPARATORS = ["\t", ";", "|", ","]
-_SAMPLE_ROWS = 500
-_NOT_TEXT = "This is not a text file or a workbook. If it is text, pass `encoding`."
 
 
-def read_text(content: bytes, encoding: str | None, separator: str | None) -> Grid:
-    text = _decode(content, encoding).removeprefix("\ufeff").rstrip("\x1a")
-    if "\0" in text:
-        raise DataError(_NOT_TEXT)
-    if hint := re.match(r'"?sep=(.)"?\s*?[\r\n]', text):
+def read_text(content: bytes, encoding: str | None, separator: str | None) -> tuple[Grid, bool]:
+    """Also gives whether the rows may start with R's row names."""
+    text = as_utf8(content, encoding)
+    if hint := re.match(rb'"?sep=(.[\x80-\xbf]*)"?[^\S\r\n]*+[\r\n]', text):
         # Excel's own note of the separator. Its line stays, empty, so that the numbers hold.
-        separator, text = separator or hint[1], text[hint.end() - 1 :]
-    separator = separator or _separator(text)
-    if separator == " ":
-        text = re.sub(r" +(?=[\r\n]|$)", "", text)
-    return _grid(text, separator)
+        separator, text = separator or hint[1].decode(), text[hint.end() - 1 :]
+    if text.startswith(b'"') and re.search(rb'\\"\w', text):
+        # R's write.table puts a backslash before a quote.
+        text = text.replace(b'\\"', b'""')
+    sample = _sample(text)
+    separator = separator or separators.sniff(sample)
+    width = separators.shape(separators.fields(sample, separator)).width
+    require_size(1, width)
 
+    row_names = separators.may_have_row_names(sample, separator)
 
-def _decode(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
-    start = content[:2000]
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        return content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise DataError(f"The file is not {encoding} ({error}). Pass `encoding`.") from error
-    if 0 in content:
-        raise DataError(_NOT_TEXT)
-    try:
-        return content.decode(_code_page(content))
-    except UnicodeDecodeError as error:
-        raise DataError(
-            f"The file's encoding cannot be told ({error}). Pass `encoding`."
-        ) from error
-
-
-def _code_page(content: bytes) -> str:
-    """The Windows code page in which the accented words look most like language."""
-    from charset_normalizer.md import mess_ratio
-
-    fields = re.split(rb"[\t;,|\r\n]", _WESTERN_SIGNS.sub(b"", content[:20_000_000]))
-    sample = b" ".join(list(dict.fromkeys(f for f in fields if not f.isascii()))[:500])
-    if _UTF8_WORD.search(sample):
-        raise DataError(
-            "The file mixes UTF-8 with another encoding. Save it again, or pass `encoding`."
+    used, records = separator, None
+    if separator not in FIELDS and separator.isascii():
+        records = find_records(text, separator.encode())
+    if records is None:
+        # Rewriting is slower, so a file that is far too long is refused first.
+        require_size(_least_rows(text, separator, width), width)
+        if separator in FIELDS:
+            text, separator = (
+                _unaligned(text, separator, separators.titles(sample, separator)),
+                _OURS,
+            )
+        used, records = _OURS, _regular(text, separator)
+    if not len(records.lines):
+        raise DataError("The file is empty.")
+    cells = pl.read_csv(records.text, separator=used, infer_schema=False)
+    grid = Grid(cells, pl.Series(records.lines), pl.Series(records.widths))
+    # Trimming is a pass over every cell, and most large files need none.
+    whole = pl.Series([records.text], dtype=pl.Binary).bin
+    blanks = [blank for blank in _BLANKS if blank != used.encode()]
+    if any(whole.contains(blank).item() for blank in blanks):
+        grid = grid.trimmed(
+            invisible=any(whole.contains(each.encode()).item() for each in INVISIBLE)
         )
-    readings: dict[str, str] = {}
-    for page in _CODE_PAGES:
-        try:
-            readings.setdefault(sample.decode(page), page)
-        except UnicodeDecodeError:
-            continue
-    if not readings or not sample:
-        return _CODE_PAGES[0]
-    oddity = {text: mess_ratio(text, 99) > 0.2 for text in readings}
-    flaws = {text: (_misspelt(text), oddity[text]) for text in readings}
-    best, *rivals = (text for text in readings if flaws[text] == min(flaws.values()))
-    if rivals or any(flaws[best]) or readings[best] != _CODE_PAGES[0]:
-        warn(
-            f"The file does not say its encoding. It was read as {readings[best]}, which gives "
-            f"{best[:60]!r}. If those letters are wrong, pass `encoding`."
-        )
-    return readings[best]
+    return grid, row_names
 
 
-def _misspelt(text: str) -> int:
-    """Counts what a wrong code page makes of words: odd signs in them, or mixed alphabets."""
-    latin, accented = "A-Za-z", "\u00c0-\u024f"
-    signs = "\u00a1-\u00a9\u00ab-\u00b3\u00b5-\u00b9\u00bb-\u00bf"
-    flaws = [
-        f"[{latin}{accented}][{signs}][{latin}{accented}]|[{signs}][{accented}]",
-        f"[{latin}][\u0370-\u1fff\u2e80-\uffff]|[\u0370-\u1fff\u2e80-\uffff][a-z]",
-        f"[{accented}]{{4}}",
-    ]
-    return len(re.findall("|".join(flaws), text))
+def _sample(text: bytes) -> str:
+    """Whole first lines, which a long run of spaces does not crowd out."""
+    start = text[: _SAMPLE_BYTES + 1]
+    if b" " * 1_000 in start:
+        start = re.sub(rb"   +", b"  ", text[: 100 * _SAMPLE_BYTES])
+    sample = start[:_SAMPLE_BYTES].decode(errors="ignore")
+    return (sample[: sample.rfind("\n") + 1] or sample) if len(start) > _SAMPLE_BYTES else sample
 
 
-def _records(text: str, separator: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
-    lines = io.StringIO(text, newline="")
+def _least_rows(text: bytes, separator: str, width: int) -> int:
+    """From the lines that are not empty, and from the fields if no quote can hide a separator."""
+    end = b"\r\n" if b"\r\n" in text[:_SAMPLE_BYTES] else b"\n" if b"\n" in text else b"\r"
+    rows = min(text.count(end) - 2 * text.count(end * 2), len(text) // width)
+    if separator != separators.SPACES or b'"' in text:
+        return rows
+    filled = np.frombuffer(text, np.uint8) > ord(" ")
+    return max(rows, int(np.count_nonzero(filled[1:] > filled[:-1])) // width)
 
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    line = 1
+
+def _unaligned(text: bytes, separator: str, titles: int) -> bytes:
+    """With our separator for each run of blanks. Titles and notes stay one cell each."""
+    *above, table = re.split(rb"\r\n?|\n", text, maxsplit=titles) if titles else [text]
+    cut = len(table)
+    for note in re.finditer(rb"(?m)^[ \t]*+(?:[#*]|[A-Za-z]++: )", table[-2_000:]):
+        cut = min(cut, max(len(table) - 2_000, 0) + note.start()) if note.start() else cut
+    notes = table[cut:].splitlines()
+    if not all(re.match(rb"\s*+(?:[#*]|[A-Za-z]++: |$)", line) for line in notes):
+        cut, notes = len(table), []
+    split = (
+        pl.Series([table[:cut].decode()])
+        .str.replace_all(rf"[ \t]*({FIELDS[separator]})[ \t]*", "${1}" + _OURS)
+        .str.replace_many([f"{_OURS}\r", f"{_OURS}\n"], ["\r", "\n"])
+        .str.strip_suffix(_OURS)
+    )
+
+    def whole(lines: list[bytes]) -> bytes:
+        return b"".join(b'"' + line.replace(b'"', b'""') + b'"\n' for line in lines)
+
+    return whole(above) + str(split.item()).encode() + whole(notes)
+
+
+def _regular(text: bytes, separator: str) -> Records:
+    """The records, once the quotes and line ends are as Polars takes them."""
+    if separator == _OURS and (records := find_records(text, _OURS.encode())):
+        return records
+    rewritten = _rewritten(text.decode(), separator)
+    if (records := find_records(rewritten, _OURS.encode())) is None:
+        raise DataError("A line is too long.")
+    return records
+
+
+def _rewritten(text: str, separator: str) -> bytes:
+    # Spaces after a closing quote are stray too, and the strict reader would refuse them.
+    mark = re.escape(separator)
+    text = (
+        re.sub(f'(?<=[^"{mark}\\s]")(?: ++)(?={mark}|[\\r\\n]|$)', "", text)
+        if '" ' in text
+        else text
+    )
+    reader = csv.reader(
+        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    writer, line = csv.writer(rewritten := io.StringIO(), delimiter=_OURS), 1
     try:
         for record in reader:
-            if any(record):
-                yield line, record
+            writer.writerow(record)
             line = reader.line_num + 1
     except csv.Error as error:
-        if strict:
-            raise DataError(
-                f"Line {line:,} has an unmatched quote or is too long ({error})."
-            ) from error
-
-
-def _separator(text: str) -> str:
-    """The one that gives the most rows the same number of fields."""
-
-    def agreeing(separator: str) -> int:
-        records = islice(_records(text[:1_000_000], separator, strict=False), _SAMPLE_ROWS)
-        widths = Counter(len(record) for _, record in records if len(record) > 1)
-        return max(widths.values(), default=0)
-
-    best = max(_SEPARATORS, key=agreeing)
-    if agreeing(best) > 1 or agreeing(" ") <= agreeing(best):
-        return best
-    if all(
-        re.fullmatch(r"\d{1,3}( \d{3})+\S*", line)
-        for line in text[:10_000].strip().splitlines()[1:-1] or [""]
-    ):
         raise DataError(
-            'Spaces may separate columns here, or thousands. Pass separator=" " or ";".'
-        )
-    return " "
-
-
-def _grid(text: str, separator: str) -> Grid:
-    # Spaces after a closing quote are stray too, and the strict reader would refuse them.
-    if separator != " ":
-        text = re.sub(
-            f'(?<=[^"{re.escape(separator)}\\s]") +(?={re.escape(separator)}|[\\r\\n]|$)', "", text
-        )
-    records, parts, width, height = _records(text, separator, strict=True), [], 0, 0
-    while batch := list(islice(records, 50_000)):
-        lines, fields = zip(*batch, strict=True)
-        width, height = max(width, *map(len, fields)), height + len(batch)
-        require_size(height, width)
-        parts.append(
-            pl.DataFrame({"line": lines, "fields": pl.Series(fields, dtype=pl.List(pl.String))})
-        )
-    if not parts:
-        raise DataError("The file is empty.")
-    table, fields_ = pl.concat(parts), pl.col("fields")
-    cells = table.select(fields_.list.get(i, null_on_oob=True).alias(str(i)) for i in range(width))
-    return Grid.of(cells, table["line"], table["fields"].list.len())
+            f"Line {line:,} has an unmatched quote or is too long ({error})."
+        ) from error
+    return rewritten.getvalue().encode()

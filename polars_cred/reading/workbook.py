@@ -1,9 +1,13 @@
 """A worksheet as a grid of cells."""
 
 import io
-import re
+import json
+import os
+import subprocess
+import sys
 import zipfile
 import zlib
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -11,119 +15,109 @@ import polars as pl
 
 from polars_cred.common import arguments, extras
 from polars_cred.errors import DataError
-from polars_cred.reading.grid import NATIVE, Grid, fits, require_size
+from polars_cred.reading.grid import LIMITS, MOST_CELLS, NATIVE, Grid, fits, require_size
+from polars_cred.reading.package import Package
 
-MOST_UNPACKED_BYTES = 500_000_000
-_DIMENSION = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
-_FILLED_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</c>)')
-_FORMULA_VALUE = re.compile(rb"</f>(?:<v>([^<]*))?")
+# The loader's memory: for any workbook, for each byte unpacked, and for each cell of its extent.
+_LEAST_MEMORY, _PER_BYTE, _PER_CELL = 250_000_000, 20, 150
+_DAMAGE = (zipfile.BadZipFile, zlib.error, ElementTree.ParseError, EOFError, RuntimeError)
 
 
 def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
-    fastexcel = extras.require("fastexcel", extra="excel")
+    extras.require("fastexcel", extra="excel")
     try:
-        sheets = _Sheets(content)
-        book = fastexcel.read_excel(content)
-        name = _choose(book, sheets, sheet)
-        require_size(*sheets.extent(name))
-        sheets.require_calculated(name)
-        return _grid(book, name)
-    except (
-        fastexcel.FastExcelError,
-        zipfile.BadZipFile,
-        zlib.error,
-        ElementTree.ParseError,
-    ) as error:
+        package = Package.of(content)
+        answer, readings = _load(package, sheet)
+        name = _the_sheet(answer, sheet)
+        if name in package.sheets:
+            require_size(package.sheets[name].rows, package.sheets[name].columns)
+        require_size(*answer["shape"])
+        package.require_calculated(name)
+    except _DAMAGE as error:
         raise DataError(f"This is not a workbook, or it is damaged or locked ({error}).") from error
+    if not all(answer["shape"]):
+        raise DataError(f"The sheet {name!r} is empty.")
+    return _grid(readings, answer["durations_from"])
 
 
-class _Sheets:
-    """What only an xlsx file's own XML tells. For the other formats it finds nothing."""
-
-    def __init__(self, content: bytes) -> None:
-        self._members: dict[str, str] = {}
-        if not content.startswith(b"PK"):
-            return
-        self._archive = archive = zipfile.ZipFile(io.BytesIO(content))
-        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
-            limit = MOST_UNPACKED_BYTES // 10**6
-            raise DataError(f"The workbook unpacks to more than the limit of {limit} MB.")
-        parts = ["xl/workbook.xml", "xl/_rels/workbook.xml.rels"]
-        if set(parts) <= set(archive.namelist()):
-            book, links = (ElementTree.fromstring(archive.read(part)) for part in parts)
-            targets = {link.get("Id"): link.get("Target", "") for link in links}
-            for sheet in book.findall(".//{*}sheet"):
-                link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
-                target = targets.get(link, "").removeprefix("/xl/")
-                self._members[sheet.get("name", "")] = f"xl/{target}"
-
-    def _xml(self, name: str) -> bytes:
-        member = self._members.get(name)
-        return self._archive.read(member) if member and member in self._archive.namelist() else b""
-
-    def extent(self, name: str) -> tuple[int, int]:
-        """A sheet is loaded as a full rectangle, so one far cell can exhaust the memory."""
-        xml = self._xml(name)
-        declared = _DIMENSION.search(xml[:2_000])
-        if declared and fits(*(extent := (int(declared[2]), _column_number(declared[1])))):
-            return extent
-        # The declared size also counts cells that are merely formatted.
-        rows, letters = 0, {b"A"}
-        for cell in _FILLED_CELL.finditer(xml):
-            rows = int(cell[2])
-            letters.add(cell[1])
-        return rows, max(map(_column_number, letters))
-
-    def require_calculated(self, name: str) -> None:
-        values = {found[1] or b"" for found in _FORMULA_VALUE.finditer(self._xml(name))}
-        by_a_script = values and b"fullCalcOnLoad" in self._archive.read("xl/workbook.xml")
-        if by_a_script and values <= {b"", b"0"}:
-            raise DataError(
-                f"The formulas in the sheet {name!r} have never been calculated, so they would "
-                "read as 0 or null. Open the workbook, and save it again."
-            )
+def _load(package: Package, sheet: str | int | None) -> tuple[dict[str, Any], io.BytesIO]:
+    sizes = {name: (each.rows, each.columns) for name, each in package.sheets.items()}
+    extent = max(
+        (rows * columns for rows, columns in sizes.values() if fits(rows, columns)), default=0
+    )
+    request = {
+        "sheet": sheet,
+        "too_large": [name for name, size in sizes.items() if not fits(*size)],
+        "most_cells": MOST_CELLS,
+        "memory": _LEAST_MEMORY + _PER_BYTE * package.unpacked + _PER_CELL * extent,
+    }
+    loader = subprocess.run(
+        [sys.executable, "-P", Path(__file__).with_name("loader.py")],
+        input=json.dumps(request).encode() + b"\n" + package.repaired(),
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        capture_output=True,
+        check=False,
+    )
+    if loader.returncode:
+        said = loader.stderr.decode(errors="replace").strip().splitlines() or ["no message"]
+        cause = next((line for line in said if "memory" in line.lower()), said[-1])
+        raise DataError(
+            f"The workbook cannot be loaded ({cause[:200]}). It is damaged, or too large: one "
+            f"stray cell far from the table is enough. {LIMITS}"
+        )
+    output = io.BytesIO(loader.stdout)
+    answer = json.loads(output.readline())
+    if "error" in answer:
+        raise RuntimeError(answer["error"])
+    return answer, output
 
 
-def _column_number(letters: bytes) -> int:
-    return sum((letter - ord("@")) * 26**place for place, letter in enumerate(reversed(letters)))
-
-
-def _choose(book: Any, sheets: _Sheets, sheet: str | int | None) -> str:
-    names: list[str] = book.sheet_names
+def _the_sheet(answer: dict[str, Any], sheet: str | int | None) -> str:
+    names, chosen = answer["names"], answer["chosen"]
     if isinstance(sheet, str):
         arguments.choice("sheet", sheet, names)
-        return sheet
-    if sheet is not None:
-        if not 1 <= sheet <= len(names):
-            raise ValueError(f"`sheet` is a name in {names}, or a number from 1 to {len(names)}.")
-        return names[sheet - 1]
-
-    def has_table(name: str) -> bool:
-        if not fits(*sheets.extent(name)):
-            return True
-        loaded = book.load_sheet(name, header_row=None, dtypes="string")
-        return bool(loaded.height > 1 and loaded.width > 1)
-
-    tables = names if len(names) == 1 else list(filter(has_table, names))
-    if len(tables) != 1:
+    if len(chosen) == 1:
+        return str(chosen[0])
+    if sheet is None:
         raise DataError(f"The workbook has the sheets {names}. Pass `sheet` to choose one.")
-    return tables[0]
+    raise ValueError(f"`sheet` is a name in {names}, or a number from 1 to {len(names)}.")
 
 
-def _grid(book: Any, sheet: str) -> Grid:
-    # Loaded as text, numbers lose digits; as numbers, the text "1.728" passes for one. Only true
-    # numbers and booleans load as booleans, which tells the two apart.
-    texts, numbers, flags = (
-        book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind).to_polars()
-        for kind in ("string", "float", "boolean")
-    )
-    if texts.is_empty():
-        raise DataError(f"The sheet {sheet!r} is empty.")
-    require_size(*texts.shape)
-    columns = []
-    for index, (text, number, flag) in enumerate(zip(texts, numbers, flags, strict=True)):
+def _grid(readings: io.BytesIO, durations_from: list[int | None]) -> Grid:
+    import pyarrow
+
+    texts, *others = (pl.DataFrame(pyarrow.ipc.open_stream(readings).read_all()) for _ in range(4))
+    lines = pl.int_range(1, texts.height + 1, eager=True)
+    columns: list[pl.Series] = []
+    for text, number, flag, span, first in zip(texts, *others, durations_from, strict=True):
         exact = NATIVE + number.cast(pl.String).str.strip_suffix(".0")
         is_number = flag.is_not_null() & ~text.is_in(["true", "false"])
-        columns.append(exact.zip_with(is_number.fill_null(False), text).alias(str(index)))
-    lines = pl.int_range(1, texts.height + 1, eager=True)
-    return Grid.of(pl.DataFrame(columns), lines, pl.repeat(texts.width, texts.height, eager=True))
+        cells = exact.zip_with(is_number.fill_null(False), text)
+        # A time without a day comes as one on the eve of Excel's calendar.
+        lasts = text.str.starts_with("1899-12-3") | (
+            lines > (texts.height if first is None else first)
+        )
+        is_span = (flag.is_null() & span.is_not_null() & lasts).fill_null(False)
+        if (spelt := text.str.starts_with("PT")).any():
+            # As `Package.repaired` leaves those of an ods file.
+            parts = (
+                text.str.extract_groups(r"^PT(\d+)H(\d+)M([\d.]+)S$")
+                .struct.unnest()
+                .cast(pl.Float64)
+            )
+            seconds = parts[:, 0] * 3600 + parts[:, 1] * 60 + parts[:, 2]
+            span = (
+                (seconds * 1000)
+                .round()
+                .cast(pl.Duration("ms"))
+                .zip_with(spelt, span.cast(pl.Duration("ms")))
+            )
+            is_span |= seconds.is_not_null()
+        if is_span.any():
+            cells = (NATIVE + span.dt.total_milliseconds().cast(pl.String) + " ms").zip_with(
+                is_span, cells
+            )
+        columns.append(cells.alias(str(len(columns))))
+    return Grid(
+        pl.DataFrame(columns), lines, pl.repeat(texts.width, texts.height, eager=True)
+    ).trimmed()

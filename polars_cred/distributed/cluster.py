@@ -1,0 +1,92 @@
+"""Fit on a Dask cluster: workers reduce pieces of Parquet files, which merge in a tree."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from polars_cred.common import arguments, extras
+from polars_cred.common.files import PathLike
+from polars_cred.distributed.pieces import Piece, StorageOptions, naming, pieces
+from polars_cred.estimation import driver
+from polars_cred.estimation.model import Model, fitted, require_model
+from polars_cred.experience.experience import Experience
+from polars_cred.experience.rows import select_rows
+from polars_cred.fit import Fit
+
+Prepare = Callable[[pl.LazyFrame], pl.LazyFrame]
+
+_BRANCHES = 4
+
+
+@arguments.suggesting
+def fit_distributed(
+    model: Model,
+    paths: PathLike | Iterable[PathLike],
+    client: Any,
+    prepare: Prepare | None = None,
+    *,
+    rows_per_task: int = 8_000_000,
+    progress: bool | None = None,
+    storage_options: StorageOptions = None,
+) -> Fit:
+    """The same as `model.fit(prepare(pl.scan_parquet(paths)))`, on a Dask cluster.
+
+    Args:
+        paths: Parquet files, folders, globs or URLs, which this process and every worker can read.
+        client: A `dask.distributed.Client`.
+        prepare: From LazyFrame to LazyFrame. It sees one piece at a time, so it must treat each
+            row by itself: filter, derive columns, or join a small table.
+        rows_per_task: Larger files are split.
+        progress: As in `Model.fit`, for the sweeps. Dask's dashboard shows the reading.
+        storage_options: For URLs such as s3://, as `pl.scan_parquet` takes them.
+    """
+    require_model(model)
+    arguments.count("rows_per_task", rows_per_task)
+    distributed = extras.require("distributed", extra="distributed")
+    if not isinstance(client, distributed.Client):
+        raise TypeError(f"`client` takes a dask.distributed.Client, not {client!r}.")
+    from dask.delayed import delayed
+
+    def reduce() -> Experience:
+        # Every task is a function of the files alone, so Dask can redo those of a lost worker.
+        # `partial` keeps Dask from taking the model apart in search of further tasks.
+        tasks = [
+            delayed(partial(_reduce, model, piece, prepare), pure=False)()
+            for piece in pieces(paths, rows_per_task, storage_options)
+        ]
+        while len(tasks) > 1:
+            groups = (tasks[start : start + _BRANCHES] for start in range(0, len(tasks), _BRANCHES))
+            tasks = [delayed(driver.merged, pure=False)(*group) for group in groups]
+        future = client.compute(tasks[0])
+        try:
+            experience: Experience = future.result()
+        finally:
+            future.cancel()
+        return experience
+
+    return fitted(model, reduce, progress)
+
+
+def _reduce(model: Model, piece: Piece, prepare: Prepare | None) -> Experience:
+    with naming(piece.file):
+        rows = piece.scan()
+        rows = rows if prepare is None else prepare(rows)
+        _require_row_by_row(model, rows)
+        return driver.reduce(model, rows)
+
+
+def _require_row_by_row(model: Model, rows: pl.LazyFrame) -> None:
+    """A cap at a quantile, say, would be each piece's own. Only Polars 2 can tell."""
+    layout = driver.layout_of(model)
+    # First, so that a missing column gets our message and not that of Polars below.
+    select_rows(rows, layout)
+    for column in (layout.value, layout.weight, *layout.totals.values()):
+        separable = isinstance(column, pl.Expr) and getattr(column.meta, "is_row_separable", None)
+        if separable and not separable(schema=rows.collect_schema()):
+            raise TypeError(
+                f"The expression {column} looks at other rows, and a worker sees only some. "
+                "Compute what it needs first, and put that in as a number. For a function that "
+                "treats each row by itself, pass is_elementwise=True to map_batches."
+            )
