@@ -13,6 +13,8 @@ import polars as pl
 import pytest
 from cases import CASES
 from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
 from moto.server import ThreadedMotoServer
 from support import assert_close, counting_source, portfolio, quietly
 
@@ -41,6 +43,7 @@ def client():
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     monkeypatch.setattr("polars_cred.experience.fold.BATCH_ROWS", 50)
+    monkeypatch.setattr("polars_cred.experience.grouping._WORTH_PACKING", 1)
 
 
 def drivers(model, data, folder, client):
@@ -85,6 +88,64 @@ def test_merging_keeps_its_digits_at_a_large_mean():
     shifted = cred.BuhlmannStraub("risk", ratio=pl.col("x") + 1e6, weight="exposure")
     z = shifted.fit(counting_source(data)[0]).table.select("z")
     assert_close(z, MODEL.estimate(data).select("z"), 1e-8)
+
+
+@given(
+    keys=st.lists(
+        st.sampled_from(
+            [
+                pl.col("risk"),
+                pl.col("risk") - 5,
+                (pl.col("risk") * 20 - 128).cast(pl.Int8),
+                pl.col("risk").cast(pl.UInt64) + 2**63,
+                pl.col("region") * 2**40,
+                pl.col("region").cast(pl.Int128) * 2**62,
+                pl.col("year").cast(pl.Date),
+                pl.col("sector").cast(pl.String),
+                pl.lit(7),
+            ]
+        ),
+        min_size=1,
+        max_size=3,
+    ),
+    ordered=st.booleans(),
+    once=st.booleans(),
+)
+def test_packed_keys_give_the_sums_of_a_plain_group_by(keys, ordered, once):
+    named = {f"k{index}": key for index, key in enumerate(keys)}
+    data = portfolio(0).with_columns(**named)
+    data = data.unique(list(named), keep="first", maintain_order=True) if once else data
+    data = data.sort(list(named)) if ordered else data
+    table = data.cred.buhlmann_straub(list(named), **COUNTS, k=1)
+    w = pl.sum("exposure")
+    plain = data.group_by(list(named)).agg(n=pl.len(), weight=w, observed=pl.sum("claims") / w)
+    assert_close(
+        table.select(plain.columns), plain.sort(list(named)).cast({"n": float, "weight": float})
+    )
+
+
+def test_the_lazy_call_is_a_step_like_any_other(tmp_path):
+    data, recent = portfolio(0), pl.col("year") > 2016
+    expected = MODEL.estimate(data.filter(recent))
+    source, reads = counting_source(data)
+    query = MODEL.estimate(source.filter(recent))
+    query.explain()
+    assert reads == []
+    query.sink_parquet(tmp_path / "rates.parquet")
+    assert [sorted(columns) for columns in reads] == [["claims", "exposure", "risk", "year"]]
+    assert_close(pl.read_parquet(tmp_path / "rates.parquet"), expected)
+    others = [MODEL.estimate(data.lazy().filter(recent)) for _ in range(4)]
+    for table in pl.collect_all([query, *others]):
+        assert_close(table, expected)
+    if not pl.__version__.startswith("1."):
+        assert (
+            "SELECTION"
+            in MODEL.estimate(
+                pl.scan_parquet(tmp_path / "rates.parquet")
+                .filter(z=1)
+                .rename({"n": "claims", "weight": "exposure"})
+            ).explain()
+        )
 
 
 def test_a_claim_may_arrive_a_month_before_its_exposure():
@@ -317,16 +378,24 @@ def endless(*_):
         yield rows
 source = register_io_source(endless, schema=rows.schema)
 try:
-    cred.Buhlmann("risk", ratio="x").fit({source})
+    model = cred.Buhlmann("risk", ratio="x")
+    {call}
 except KeyboardInterrupt:
     print("stopped", flush=True)
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-@pytest.mark.parametrize("source", ["source", "source.group_by('risk').sum()"])
-def test_ctrl_c_stops_a_fit(source):
-    command = [sys.executable, "-c", ENDLESS.format(source=source)]
+@pytest.mark.parametrize(
+    "call",
+    [
+        "model.fit(source)",
+        "model.fit(source.group_by('risk').sum())",
+        "model.estimate(source).collect()",
+    ],
+)
+def test_ctrl_c_stops_a_fit(call):
+    command = [sys.executable, "-c", ENDLESS.format(call=call)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert process.stdout.readline() == "reading\n"

@@ -533,3 +533,24 @@ def test_poisson_dispersion():
     assert_close(named, given_)
     with pytest.raises(ValueError, match="power=1"):
         cred.Multiplicative("risk", **COUNTS, dispersion="poisson", power=2)
+
+
+@pytest.mark.parametrize("power", [None, 1, 1.5])
+def test_blocks_do_not_change_the_answer(power, monkeypatch):
+    options = {"factors": ["risk", "region", "year"], "fixed": "region", "by": "line", **COUNTS}
+    model = (
+        cred.Additive(**options) if power is None else cred.Multiplicative(**options, power=power)
+    )
+    with quietly():
+        one_block = model.estimate(portfolio(0))
+        monkeypatch.setattr("polars_cred.models.tariffs.blocks._FEW", 0)
+        assert_close(model.estimate(portfolio(0)), one_block)
+
+
+@pytest.mark.parametrize("model", [cred.Additive, cred.Multiplicative, cred.MarginalTotals])
+def test_many_small_portfolios_equal_their_own_fits(model):
+    parts = [portfolio(seed, 30 + 5 * seed).with_columns(line=seed) for seed in range(20)]
+    with quietly():
+        together = model(["sector", "region"], **COUNTS, by="line").estimate(pl.concat(parts))
+        apart = pl.concat(model(["sector", "region"], **COUNTS).estimate(part) for part in parts)
+    assert_close(together.drop("line"), apart, 1e-7)

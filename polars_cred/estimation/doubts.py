@@ -1,14 +1,18 @@
 """What an estimate can reveal about a portfolio, and how that is reported."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from polars_cred.common.expressions import Groups
 from polars_cred.common.frames import now
 from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, counted
 from polars_cred.estimation.run import Run
+from polars_cred.experience.checked import starts_run
 from polars_cred.experience.layout import Layout
+from polars_cred.numerics.segments import Segments
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,22 +53,28 @@ def negative_estimates(layout: Layout, cure: str) -> Doubt:
 
 def few_claims_decide(layout: Layout, estimated: bool) -> Doubt:
     """A large claim on a tiny weight looks like a large difference, and raises everyone's z."""
-    portfolio, w, x = Groups(layout.by), pl.col("weight"), pl.col("observed")
-    flat, members = portfolio.mean(x, w), portfolio.sum(w > 0)
-    terms = (w * (x - flat) ** 2).fill_null(0.0)
-    spread = portfolio.sum(terms)
-    # The part of that spread that the estimates take for real, and that of three small risks.
-    credited = portfolio.sum(w * (x - flat) * (pl.col("estimate") - flat))
-    small = pl.when(w * members < portfolio.sum(w)).then(terms).otherwise(0.0)
-    few = portfolio.over(small.top_k(3).sum())
-    stand_out = (few > 0.1 * spread) & (few * members > 20 * spread) & (members >= 40)
+    columns = [starts_run(layout.by), *map(pl.col, ("weight", "observed", "estimate"))]
     return Doubt(
-        stand_out & (few > 0.5 * credited) & (credited > 0.05 * spread)
-        if estimated
-        else pl.lit(False),
+        pl.map_batches(columns, _few_decide, pl.Boolean) if estimated else pl.lit(False),
         "A few large claims on small weights decide the between variance, so z may be far too high "
         "and a flat rate better. Use `bayes` on the claim counts, and fit the claim sizes apart.",
     )
+
+
+def _few_decide(columns: Sequence[pl.Series]) -> pl.Series:
+    # As windows inside windows, this would take longer than most fits.
+    rows = Segments(columns[0].cum_sum().to_numpy().astype(np.intp) - 1)
+    w, x, estimate = (column.fill_null(0).to_numpy() for column in columns[1:])
+    flat, members = rows.spread(rows.mean(x, w)), rows.sum(w > 0)
+    terms = w * (x - flat) ** 2
+    # The spread of the means, the part that the estimates take for real, and three small risks'.
+    spread, credited = rows.sum(terms), rows.sum(w * (x - flat) * (estimate - flat))
+    small, few = terms * (w * rows.spread(members) < rows.spread(rows.sum(w))), np.zeros(rows.count)
+    for _ in range(3):
+        few += (largest := rows.max(small))
+        small[small == rows.spread(largest)] = 0
+    stand_out = (few > 0.1 * spread) & (few * members > 20 * spread) & (members >= 40)
+    return pl.Series((stand_out & (few > 0.5 * credited) & (credited > 0.05 * spread))[rows.owner])
 
 
 def any_of(shortages: list[Shortage]) -> pl.Expr:

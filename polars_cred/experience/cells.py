@@ -1,25 +1,28 @@
-"""Reduce rows to cells, and merge cells.
+"""Reduce a batch of rows to cells, and merge cells.
 
-The status is one of the group-by's keys. Invalid rows so land in cells of their own, where they
-are counted at no further cost and can spoil no sum.
+The status is one of a cell's keys. Invalid rows so land in cells of their own, where they are
+counted and can spoil no sum.
 """
 
 from collections.abc import Sequence
 
 import polars as pl
 
+from polars_cred.common.expressions import Groups
+from polars_cred.common.frames import now
+from polars_cred.experience import grouping
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import OBSERVED, loss, row_status, status, value, weight
 
-observed = pl.col("observed")
-_COVARIANCES = [
-    pl.cov(loss, observed, ddof=0).alias("cov_loss"),
-    pl.cov(weight, observed, ddof=0).alias("cov_weight"),
-]
+observed, squares = pl.col("observed"), pl.col("squares")
+# How many times larger than a portfolio's squares about the means those about 0 may be. The
+# difference then keeps 12 digits.
+_MOST_CANCELLED = 1e4
 
 
-def reduce(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
-    """One streaming group-by, from the output of `select_rows` to sums that can be merged."""
+def reduce(batch: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """From the output of `select_rows` to sums that can be merged."""
+    rows = batch.lazy()
     if layout.weight is None:
         rows = rows.with_columns(weight=1.0)
     rows = rows.with_columns(loss=value * weight if layout.is_ratio else value)
@@ -28,24 +31,21 @@ def reduce(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     if layout.period is not None:
         # A claim row without weight needs no covariate, so what it holds there is ignored.
         weighted = [pl.when(weight != 0).then(pl.col(name) * weight) for name in layout.covariates]
-        return (
-            rows.with_columns(weighted)
-            .group_by(cell_keys(layout))
-            .agg(_count("rows"), pl.sum("weight", "loss", *layout.covariates, *layout.row_totals))
-        )
+        sums = ["weight", "loss", *layout.covariates, *layout.row_totals]
+        return grouping.summed(rows.with_columns(weighted), cell_keys(layout), "rows", sums)
     if not layout.summed:
-        return rows.select(*cell_keys(layout), "weight", "loss", rows=pl.lit(1, pl.UInt8))
+        return now(rows.select(*cell_keys(layout), "weight", "loss", rows=pl.lit(1, pl.UInt8)))
     rows = rows.with_columns(observed=value if layout.is_ratio else loss / weight)
     return summarise(rows, layout, "rows")
 
 
-def summarise(observations: pl.LazyFrame, layout: Layout, count: str) -> pl.LazyFrame:
+def summarise(observations: pl.LazyFrame, layout: Layout, count: str) -> pl.DataFrame:
     """Sum observations into one cell for each key and status."""
-    cells = observations.with_columns(**layout.sums).group_by(_summary_keys(layout))
-    sums = [_count(count), pl.sum("weight", "loss", *layout.row_totals, *layout.sums)]
+    rows, keys = observations.with_columns(**layout.sums), _summary_keys(layout)
+    sums = ["weight", "loss", *layout.row_totals, *layout.sums]
     if not layout.squares:
-        return cells.agg(sums)
-    return _with_squares(cells.agg(*sums, *_COVARIANCES), pl.col(count), pl.lit(0.0))
+        return grouping.summed(rows, keys, count, sums)
+    return _with_squares(rows, keys, count, sums, layout.by)
 
 
 def merge(parts: Sequence[pl.DataFrame], *, summed: bool) -> pl.DataFrame:
@@ -53,19 +53,18 @@ def merge(parts: Sequence[pl.DataFrame], *, summed: bool) -> pl.DataFrame:
     stacked = pl.concat(parts, rechunk=False)
     if len(parts) == 1 or not summed:
         return stacked
-    cells, columns = stacked.lazy(), stacked.columns
+    columns = stacked.columns
     keys = columns[: columns.index("status") + 1]
-    sums = pl.col(columns[len(keys) :]).sum()
+    sums = columns[len(keys) :]
     if "squares" not in columns:
-        return cells.group_by(keys).agg(sums).collect(engine="streaming")
+        return grouping.summed(stacked.lazy(), keys, None, sums)
     # The parts' own squares, plus those of their means about the common mean.
-    merged = (
-        cells.with_columns(observed=loss / weight)
-        .group_by(keys)
-        .agg(sums, _count("parts"), *_COVARIANCES)
+    means = stacked.lazy().rename({"squares": "own"}).with_columns(observed=loss / weight)
+    sums[sums.index("squares")] = "own"
+    merged = _with_squares(
+        means, keys, "parts", sums, [key for key in keys if key.startswith("by_")]
     )
-    merged = _with_squares(merged, pl.col("parts"), pl.col("squares"))
-    return merged.select(columns).collect(engine="streaming")
+    return merged.with_columns(squares + pl.col("own")).select(columns)
 
 
 def cell_keys(layout: Layout) -> list[str]:
@@ -73,20 +72,34 @@ def cell_keys(layout: Layout) -> list[str]:
 
 
 def _summary_keys(layout: Layout) -> list[str]:
-    return [*layout.path, *(layout.covariates if layout.regressors else ()), "status"]
+    return [*layout.path, *layout.regressors, "status"]
 
 
-def _count(name: str) -> pl.Expr:
-    # Polars counts in 32 bits, which merged cells could outgrow.
-    return pl.len().cast(pl.Int64).alias(name)
+def _with_squares(
+    rows: pl.LazyFrame, keys: list[str], count: str, sums: list[str], by: list[str]
+) -> pl.DataFrame:
+    """The sums, and `squares`: Σ w (x − m)², with m the cell's mean."""
+    about_zero = pl.col("about_zero")
+    cells = grouping.summed(
+        rows.with_columns(about_zero=loss * observed), keys, count, [*sums, "about_zero"]
+    )
+    several = pl.when((status == OBSERVED) & (pl.col(count) > 1))
+    cells = cells.with_columns(
+        about_zero=several.then(about_zero).otherwise(0.0),
+        squares=several.then((about_zero - loss**2 / weight).clip(lower_bound=0)).otherwise(0.0),
+    )
+    portfolio, all_squares = Groups(by), squares + pl.col("own") if "own" in sums else squares
+    kept = portfolio.sum(about_zero) <= _MOST_CANCELLED * portfolio.sum(all_squares)
+    if cells.select((kept & about_zero.is_finite() & squares.is_finite()).all()).item():
+        return cells.drop("about_zero")
 
-
-def _with_squares(cells: pl.LazyFrame, count: pl.Expr, own: pl.Expr) -> pl.LazyFrame:
-    """Σw(x − m)² = n·[cov(wx, x) − m·cov(w, x)].
-
-    Unlike x − mean(x) this streams, and unlike Σwx² − (Σwx)²/Σw it keeps its digits when the mean
-    is far larger than the spread.
-    """
-    squares = own + count * (pl.col("cov_loss") - loss / weight * pl.col("cov_weight"))
-    counted = pl.when(status == OBSERVED).then(squares).otherwise(0.0)
-    return cells.with_columns(squares=counted).drop("cov_loss", "cov_weight")
+    # The mean is far larger than the spread. n·[cov(wx, x) − m·cov(w, x)] keeps its digits there,
+    # and unlike x − mean(x) it streams.
+    spread = pl.cov(loss, observed, ddof=0) - loss.sum() / weight.sum() * pl.cov(
+        weight, observed, ddof=0
+    )
+    exact = rows.group_by(keys).agg(
+        pl.len().cast(pl.Int64).alias(count), pl.sum(*sums), squares=spread
+    )
+    counted = pl.when(status == OBSERVED).then(pl.col(count) * squares).otherwise(0.0)
+    return exact.with_columns(squares=counted).collect(engine="streaming")

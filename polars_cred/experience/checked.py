@@ -8,6 +8,7 @@ from polars_cred.common.expressions import Groups, quotient, without_rounding
 from polars_cred.common.frames import now
 from polars_cred.experience.cells import observed, summarise
 from polars_cred.experience.layout import Layout
+from polars_cred.experience.numbering import in_order
 from polars_cred.experience.rules import (
     EMPTY,
     OBSERVED,
@@ -39,10 +40,11 @@ def check(judged: pl.DataFrame, layout: Layout) -> pl.LazyFrame:
     cells = judged.lazy().filter(
         status <= EMPTY, pl.all_horizontal(pl.col(layout.path).is_not_null())
     )
-    if not layout.keep_observations:
-        summed = layout.period is not None
-        cells = summarise(cells, layout, "n") if summed else cells.rename({"rows": "n"})
-    return cells.collect(engine="streaming").lazy()
+    if layout.keep_observations:
+        return now(cells).lazy()
+    if layout.period is None:
+        return now(cells.rename({"rows": "n"})).lazy()
+    return summarise(cells, layout, "n").lazy()
 
 
 def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
@@ -60,7 +62,7 @@ def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
             weight=counts.then(weight).otherwise(0.0),
         )
     sums = ["n", "weight", "loss", *layout.sums, *(["squares"] if layout.squares else [])]
-    sums += layout.covariates if layout.regressors else []
+    sums += layout.regressors
     cells = checked.select(
         *layout.path, *layout.row_totals, counts.then(pl.col(sums).cast(pl.Float64)).otherwise(0.0)
     ).with_columns(observed=quotient(loss, weight))
@@ -68,8 +70,7 @@ def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
         cells = cells.with_columns(squares=without_rounding(pl.col("squares"), observed, weight))
     if layout.regressors:
         return cells
-    # Past two keys, Polars sorts one struct of them about twice as fast.
-    cells = cells.sort(pl.struct(layout.path) if len(layout.path) > 2 else layout.path)
+    cells = in_order(now(cells), layout.path).lazy()
     # A key has at most two cells, and its empty one matters only if it is alone.
     first, seen = starts_run(layout.path), pl.col("n") > 0
     return cells.filter(

@@ -14,6 +14,8 @@ from polars_cred.experience.layout import Layout
 from polars_cred.experience.rows import part_of
 
 BATCH_ROWS = 3_000_000
+# Every batch builds its hash table anew, which with very many cells only pays on more rows.
+_SCATTERED_BATCHES, _MOST_BYTES, _SAMPLE_ROWS = 3.4, 400_000_000, 100_000
 # Merging costs as much as the cells so far, so it waits until several times as many are new.
 _GROWTH = 3
 
@@ -21,12 +23,11 @@ _GROWTH = 3
 def fold(rows: pl.LazyFrame, layouts: Sequence[Layout], tick: Tick = no_tick) -> list[pl.DataFrame]:
     """Each layout's cells, from the output of `select_together`. Its query runs once."""
     parts: list[list[pl.DataFrame]] = [[] for _ in layouts]
-    for batch in _batches(rows, tick):
+    for batch in _batches(rows, layouts[0], tick):
         for index, (layout, own) in enumerate(zip(layouts, parts, strict=True)):
-            reduced = cells.reduce(part_of(batch.lazy(), index), layout)
-            own.append(reduced.collect(engine="streaming"))
+            own.append(cells.reduce(part_of(batch.lazy(), index).collect(), layout))
         # Otherwise it would live on while the next one is read.
-        del batch, reduced
+        del batch
         for layout, own in zip(layouts, parts, strict=True):
             if sum(map(len, own)) >= _GROWTH * len(own[0]):
                 own[:] = [cells.merge(own, summed=layout.summed)]
@@ -35,10 +36,11 @@ def fold(rows: pl.LazyFrame, layouts: Sequence[Layout], tick: Tick = no_tick) ->
     ]
 
 
-def _batches(rows: pl.LazyFrame, tick: Tick) -> Iterator[pl.DataFrame]:
+def _batches(rows: pl.LazyFrame, layout: Layout, tick: Tick) -> Iterator[pl.DataFrame]:
     """At least one batch, if only an empty one. Closing this stops the query."""
     waiting: list[pl.DataFrame] = []
     count = total = 0
+    limit: float | None = None
 
     def take() -> pl.DataFrame:
         batch = pl.concat(waiting, rechunk=False)
@@ -49,8 +51,19 @@ def _batches(rows: pl.LazyFrame, tick: Tick) -> Iterator[pl.DataFrame]:
         waiting.append(chunk)
         tick(chunk.height)
         count, total = count + chunk.height, total + chunk.height
-        if count >= BATCH_ROWS:
+        if limit is None and count >= BATCH_ROWS:
+            limit = _batch_rows(pl.concat(waiting, rechunk=False).head(_SAMPLE_ROWS), layout)
+        if limit is not None and count >= limit:
             count = 0
             yield take()
     if waiting or not total:
         yield take() if waiting else pl.DataFrame(schema=rows.collect_schema())
+
+
+def _batch_rows(sample: pl.DataFrame, layout: Layout) -> float:
+    distinct = part_of(sample.lazy(), 0).select(list(layout.labels)).unique().collect().height
+    if not layout.summed or distinct < 0.8 * sample.height:
+        return BATCH_ROWS
+    return min(
+        _SCATTERED_BATCHES * BATCH_ROWS, _MOST_BYTES * sample.height / sample.estimated_size()
+    )

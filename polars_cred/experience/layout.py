@@ -46,8 +46,8 @@ class Layout:
     squares: bool = True
     row_sums: Mapping[str, pl.Expr] = field(default_factory=dict)
     sums: Mapping[str, pl.Expr] = field(default_factory=dict)
-    # Regressors may be dates, and a cell is kept for each of their values.
-    regressors: bool = False
+    # Those of the covariates that may be dates. A cell is kept for each of their values.
+    regressors: tuple[str, ...] = ()
     # A cell for each observation, where sums are not enough.
     keep_observations: bool = False
     # Any constant inside the rules or the sums, so that cells made with another are told apart.

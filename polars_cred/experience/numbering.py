@@ -38,3 +38,19 @@ def packed(parts: Iterable[Numbers]) -> Numbers:
 def combined(parts: Iterable[Numbers]) -> Numbers:
     """A number for each combination that occurs."""
     return renumbered(*packed(parts))
+
+
+def in_order(cells: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+    """Sorted by the keys. Where there are several, each one's number is kept for `numbers_of`."""
+    if len(keys) == 1:
+        return cells.sort(keys)
+    numbers = {f"number_{key}": numbered(cells[key]) for key in keys}
+    cells = cells.with_columns(
+        pl.Series(name, codes, pl.UInt32) for name, (codes, _) in numbers.items()
+    )
+    order = pl.Series(packed(numbers.values())[0])
+    return cells if order.is_sorted() else cells.rechunk()[order.arg_sort()]
+
+
+def numbers_of(cells: pl.DataFrame, key: str) -> Numbers:
+    return numbered(cells[f"number_{key}" if f"number_{key}" in cells else key])

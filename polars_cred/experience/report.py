@@ -66,7 +66,14 @@ def _left_out(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> Cre
 
 
 def _lookalikes(name: str, labels: pl.Series) -> Iterator[CredibilityWarning]:
-    distinct = labels.unique().drop_nulls().cast(pl.String).to_frame("label")
+    distinct = (
+        labels.to_frame("label")
+        .lazy()
+        .unique()
+        .collect(engine="streaming")
+        .drop_nulls()
+        .cast(pl.String)
+    )
     alike = distinct.with_columns(folded=folded(pl.col("label"))).filter(
         pl.col("folded").is_duplicated()
     )

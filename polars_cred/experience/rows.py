@@ -34,7 +34,7 @@ def select_together(frame: pl.LazyFrame, layouts: Sequence[Layout]) -> pl.LazyFr
             if is_text(dtype):
                 text.append(column)
                 expression, dtype = pl.lit(None), pl.Null()
-            dates = layout.regressors and ours in layout.covariates
+            dates = ours in layout.regressors
             selection[f"{index}/{ours}"] = as_number(
                 expression, dtype, describe(column), dates=dates
             )

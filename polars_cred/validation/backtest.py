@@ -140,7 +140,7 @@ def _target(layouts: list[Layout], period: str) -> Layout:
         period=period,
         drop_invalid=all(layout.drop_invalid for layout in layouts),
         covariates={f"input_{index}": name for index, name in enumerate(needed)},
-        regressors=True,
+        regressors=tuple(f"input_{index}" for index in range(len(needed))),
     )
 
 

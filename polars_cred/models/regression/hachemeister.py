@@ -74,7 +74,7 @@ class Hachemeister(RiskModel):
 
     def _layout(self) -> Layout:
         covariates = {f"regressor_{index}": name for index, name in enumerate(self._terms[1:])}
-        return replace(super()._layout(), covariates=covariates, regressors=True)
+        return replace(super()._layout(), covariates=covariates, regressors=tuple(covariates))
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, terms = self._layout(), range(len(self._terms))

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_cred.common.frames import now
 from polars_cred.experience.numbering import combined
 from polars_cred.models.tariffs.cells import Cells, Factor
 from polars_cred.numerics.arrays import Array, Index, Vector
@@ -70,7 +69,7 @@ def _sums(cells: pl.LazyFrame, key: str | None, values: tuple[pl.Expr, ...]) -> 
         sums = cells.select(**named).sum()
     else:
         sums = cells.select(key, **named).group_by(key, maintain_order=True).sum()
-    found = now(sums)
+    found = sums.collect(engine="streaming")
     return np.array([found[name].to_numpy() for name in named])
 
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import Layout
-from polars_cred.experience.numbering import Numbers, combined, numbered
+from polars_cred.experience.numbering import Numbers, combined, numbers_of
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, renumbered
 
@@ -61,7 +61,7 @@ class Cells:
     def of(cls, frame: pl.DataFrame, layout: Layout, factors: list[list[str]]) -> "Cells":
         portfolios = Segments(portfolio_numbers(frame, layout.by))
         first = [(portfolios.owner, portfolios.count)] if layout.by else []
-        keys = {key: numbered(frame[key]) for key in layout.keys}
+        keys = {key: numbers_of(frame, key) for key in layout.keys}
         levels = (combined([*first, *(keys[key] for key in each)]) for each in factors)
         return cls(
             portfolios,
