@@ -12,7 +12,15 @@ from polars_cred.common.expressions import Groups
 from polars_cred.common.frames import now
 from polars_cred.experience import grouping
 from polars_cred.experience.layout import Layout
-from polars_cred.experience.rules import OBSERVED, loss, row_status, status, value, weight
+from polars_cred.experience.rules import (
+    OBSERVED,
+    all_ordinary,
+    loss,
+    row_status,
+    status,
+    value,
+    weight,
+)
 
 observed, squares = pl.col("observed"), pl.col("squares")
 # How many times larger than a portfolio's squares about the means those about 0 may be. The
@@ -26,8 +34,18 @@ def reduce(batch: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     if layout.weight is None:
         rows = rows.with_columns(weight=1.0)
     rows = rows.with_columns(loss=value * weight if layout.is_ratio else value)
-    rows = rows.with_columns(status=row_status(layout), **layout.row_sums)
+    rows = rows.with_columns(**layout.row_sums)
+    if layout.summed and all_ordinary(batch, rows, layout):
+        cells = _reduced(rows.with_columns(status=pl.lit(OBSERVED, pl.UInt8)), layout)
+        # One NaN or infinity among the rows shows in a sum.
+        if cells.select(
+            pl.all_horizontal(pl.col("weight", "loss", *layout.totals).sum().is_finite())
+        ).item():
+            return cells
+    return _reduced(rows.with_columns(status=row_status(layout)), layout)
 
+
+def _reduced(rows: pl.LazyFrame, layout: Layout) -> pl.DataFrame:
     if layout.period is not None:
         # A claim row without weight needs no covariate, so what it holds there is ignored.
         weighted = [pl.when(weight != 0).then(pl.col(name) * weight) for name in layout.covariates]

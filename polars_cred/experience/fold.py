@@ -16,8 +16,8 @@ from polars_cred.experience.rows import part_of
 BATCH_ROWS = 3_000_000
 # Every batch builds its hash table anew, which with very many cells only pays on more rows.
 _SCATTERED_BATCHES, _MOST_BYTES, _SAMPLE_ROWS = 3.4, 400_000_000, 100_000
-# Merging costs as much as the cells so far, so it waits until several times as many are new.
-_GROWTH = 3
+# Merging costs as much as the cells so far, so it waits until about as many are new.
+_GROWTH = 1.9
 
 
 def fold(rows: pl.LazyFrame, layouts: Sequence[Layout], tick: Tick = no_tick) -> list[pl.DataFrame]:
@@ -29,7 +29,7 @@ def fold(rows: pl.LazyFrame, layouts: Sequence[Layout], tick: Tick = no_tick) ->
         # Otherwise it would live on while the next one is read.
         del batch
         for layout, own in zip(layouts, parts, strict=True):
-            if sum(map(len, own)) >= _GROWTH * len(own[0]):
+            if sum(map(len, own)) >= max(_GROWTH * len(own[0]), BATCH_ROWS / 3):
                 own[:] = [cells.merge(own, summed=layout.summed)]
     return [
         cells.merge(own, summed=layout.summed) for layout, own in zip(layouts, parts, strict=True)
@@ -61,7 +61,9 @@ def _batches(rows: pl.LazyFrame, layout: Layout, tick: Tick) -> Iterator[pl.Data
 
 
 def _batch_rows(sample: pl.DataFrame, layout: Layout) -> float:
-    distinct = part_of(sample.lazy(), 0).select(list(layout.labels)).unique().collect().height
+    distinct = (
+        part_of(sample.lazy(), 0).select(list(layout.labels)).collect().hash_rows().n_unique()
+    )
     if not layout.summed or distinct < 0.8 * sample.height:
         return BATCH_ROWS
     return min(

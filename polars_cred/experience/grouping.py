@@ -9,7 +9,6 @@ import polars as pl
 from polars_cred.common.frames import now
 
 _PACKED = "packed"
-_STATUSES = 32
 # Below this many rows, looking at the keys costs more than it saves.
 _WORTH_PACKING = 20_000
 
@@ -27,26 +26,28 @@ def summed(
     # Polars counts in 32 bits, which merged cells could outgrow.
     totals = [*([pl.len().cast(pl.Int64).alias(count)] if count else []), pl.sum(*sums)]
     names = [*keys, *([count] if count else []), *sums]
-    # The last key is the status, which is not worked out just to find its range.
-    known = now(rows.select(keys[:-1]))
-    if not (parts := _packable(known)):
+    if not (parts := _packable(now(rows.select(keys)))):
         return rows.group_by(keys).agg(totals).collect(engine="streaming")
 
-    parts.append(_Part(keys[-1], 0, _STATUSES))
     others = [key for key in keys if key not in (part.name for part in parts)]
-    packed = rows.select(_packed(parts), *others, *sums)
-    if not others and known.to_series().is_sorted() and (ready := now(packed))[_PACKED].is_sorted():
-        # Sorted rows need no hash table, and none at all is summed if no key repeats.
-        if (ready[_PACKED][1:] == ready[_PACKED][:-1]).any():
-            groups = ready.set_sorted(_PACKED).lazy().group_by(_PACKED, maintain_order=True)
-            cells = now(groups.agg(totals))
-        else:
-            cells = ready.fill_null(0).with_columns(
-                pl.lit(1, pl.Int64).alias(count or "rows in cell")
-            )
-    else:
-        cells = packed.group_by(_PACKED, *others).agg(totals).collect(engine="streaming")
-    return now(cells.lazy().with_columns(_unpacked(parts, rows.collect_schema())).select(names))
+    varying = [part for part in parts if part.span > 1]
+    number = [_packed(varying or parts)] if varying or not others else []
+    packed = rows.select(*number, *others, *sums)
+    if not others and _rises(packed.head(1_000)) and _rises(packed):
+        # No key repeats, as in a panel with a row for each period, so there is nothing to sum.
+        ones = {count: pl.lit(1, pl.Int64)} if count else {}
+        return now(rows.with_columns(pl.col(sums).fill_null(0), **ones).select(names))
+    cells = packed.group_by(*([_PACKED] if number else []), *others).agg(totals)
+    return (
+        cells.with_columns(_unpacked(parts, rows.collect_schema()))
+        .select(names)
+        .collect(engine="streaming")
+    )
+
+
+def _rises(packed: pl.LazyFrame) -> bool:
+    keys = now(packed.select(_PACKED)).to_series()
+    return (keys[1:] > keys[:-1]).all()
 
 
 def _packable(keys: pl.DataFrame) -> list[_Part]:
@@ -58,8 +59,12 @@ def _packable(keys: pl.DataFrame) -> list[_Part]:
     if keys.height < _WORTH_PACKING or not whole:
         return []
     numbers = pl.col(whole).to_physical()
-    ends = keys.select(numbers.min(), numbers.max().name.prefix("most "))
-    parts, room = [], 2**63 // _STATUSES
+    ends = (
+        keys.lazy()
+        .select(numbers.min(), numbers.max().name.prefix("most "))
+        .collect(engine="streaming")
+    )
+    parts, room = [], 2**63
     for key in whole:
         least, most = ends[key].item(), ends[f"most {key}"].item()
         if least > -(2**63) and most < 2**63 and most - least + 1 < room:
@@ -69,22 +74,28 @@ def _packable(keys: pl.DataFrame) -> list[_Part]:
 
 
 def _packed(parts: list[_Part]) -> pl.Expr:
-    dtype = pl.UInt32 if math.prod(part.span for part in parts) < 2**32 else pl.Int64
-    number = None
-    for part in parts:
-        digit = pl.col(part.name)
-        if part.least:
-            digit = digit.cast(pl.Int64) - part.least
-        digit = digit.to_physical().cast(dtype, wrap_numerical=True)
-        number = digit if number is None else number * part.span + digit
-    assert number is not None
-    return number.alias(_PACKED)
+    """Arithmetic that wraps is right here: the result is in range, whatever its steps were."""
+    narrow = math.prod(part.span for part in parts) < 2**32
+    dtype, modulus = (pl.UInt32, 2**32) if narrow else (pl.UInt64, 2**64)
+    first, *rest = parts
+    digits = {
+        part: pl.col(part.name).to_physical().cast(dtype, wrap_numerical=True) for part in parts
+    }
+    number, offset = digits[first], first.least
+    for part in rest:
+        number, offset = (
+            number * pl.lit(part.span, dtype) + digits[part],
+            offset * part.span + part.least,
+        )
+    return (number - pl.lit(offset % modulus, dtype) if offset else number).alias(_PACKED)
 
 
 def _unpacked(parts: list[_Part], schema: pl.Schema) -> list[pl.Expr]:
     place, keys = 1, []
     for part in reversed(parts):
-        digit = (pl.col(_PACKED) // place % part.span).cast(pl.Int64)
-        keys.append((digit + part.least).cast(schema[part.name]).alias(part.name))
+        key = pl.lit(part.least, pl.Int64)
+        if part.span > 1:
+            key += (pl.col(_PACKED) // place % part.span).cast(pl.Int64)
+        keys.append(key.cast(schema[part.name]).alias(part.name))
         place *= part.span
     return keys

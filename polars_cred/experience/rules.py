@@ -41,6 +41,20 @@ def row_status(layout: Layout) -> pl.Expr:
     return pl.when(ordinary).then(_code(OBSERVED)).otherwise(judged)
 
 
+def all_ordinary(batch: pl.DataFrame, rows: pl.LazyFrame, layout: Layout) -> bool:
+    """Whether every row is an observation if it is finite. This is far cheaper than a status."""
+    inputs = {"value", "weight", *layout.totals}
+    if layout.covariates or any(column.has_nulls() for column in batch if column.name in inputs):
+        return False
+    own_rules = layout.row_rules + (layout.observation_rules if layout.period is None else ())
+    checks = [~rule.broken.any() for rule in own_rules]
+    if layout.period is None or layout.is_ratio:
+        checks.append(weight.min() > 0)
+    return not checks or bool(
+        rows.select(pl.all_horizontal(checks)).collect(engine="streaming").item()
+    )
+
+
 def period_status(layout: Layout) -> pl.Expr:
     """What only a period's sums show, so that stacked claim rows and refunds work."""
     first = FIRST_FAULT + len(_row_rules(layout))
