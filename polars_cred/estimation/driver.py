@@ -15,7 +15,7 @@ from polars_cred.estimation.contract import Estimator
 from polars_cred.estimation.run import Run, naming_portfolios
 from polars_cred.experience.checked import arrange, check, judge
 from polars_cred.experience.experience import Experience, recipe, require_same
-from polars_cred.experience.fold import fold
+from polars_cred.experience.fold import ROOMY_BYTES, fold
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.report import report
 from polars_cred.experience.rows import select_together
@@ -33,7 +33,7 @@ def estimate(model: Estimator, frame: frames.Frame) -> frames.Frame:
 
     def table() -> pl.DataFrame:
         with raising_findings() as findings:
-            (cells,) = fold(rows, [layout])
+            (cells,) = fold(rows, [layout], most_bytes=ROOMY_BYTES)
             return building.table(model, _solve(model, judge(cells, layout), Run(findings)))
 
     keys = {name: dtypes[name] for name in layout.path_names.values()}

@@ -10,33 +10,39 @@ import polars as pl
 
 from polars_cred.common.progress import Tick, no_tick
 from polars_cred.experience import cells
-from polars_cred.experience.layout import Layout
+from polars_cred.experience.layout import Layout, is_text
 from polars_cred.experience.rows import part_of
 
 BATCH_ROWS = 3_000_000
-# Every batch builds its hash table anew, which with very many cells only pays on more rows.
-_SCATTERED_BATCHES, _MOST_BYTES, _SAMPLE_ROWS = 3.4, 400_000_000, 100_000
-# Merging costs as much as the cells so far, so it waits until about as many are new.
-_GROWTH = 1.9
+# Every batch builds its hash table anew, which with very many cells only pays on more rows. A
+# query is to be fast and a fit to be small, so only the query takes batches of this size for them.
+ROOMY_BYTES = 580_000_000
+_SAMPLE_ROWS = 100_000
+# Merging costs as much as the cells so far, so it waits until several times as many are new.
+_GROWTH = 3
 
 
-def fold(rows: pl.LazyFrame, layouts: Sequence[Layout], tick: Tick = no_tick) -> list[pl.DataFrame]:
+def fold(
+    rows: pl.LazyFrame, layouts: Sequence[Layout], tick: Tick = no_tick, most_bytes: int = 0
+) -> list[pl.DataFrame]:
     """Each layout's cells, from the output of `select_together`. Its query runs once."""
     parts: list[list[pl.DataFrame]] = [[] for _ in layouts]
-    for batch in _batches(rows, layouts[0], tick):
+    for batch in _batches(rows, layouts[0], tick, most_bytes):
         for index, (layout, own) in enumerate(zip(layouts, parts, strict=True)):
             own.append(cells.reduce(part_of(batch.lazy(), index).collect(), layout))
         # Otherwise it would live on while the next one is read.
         del batch
         for layout, own in zip(layouts, parts, strict=True):
-            if sum(map(len, own)) >= max(_GROWTH * len(own[0]), BATCH_ROWS / 3):
+            if sum(map(len, own)) >= _GROWTH * len(own[0]):
                 own[:] = [cells.merge(own, summed=layout.summed)]
     return [
         cells.merge(own, summed=layout.summed) for layout, own in zip(layouts, parts, strict=True)
     ]
 
 
-def _batches(rows: pl.LazyFrame, layout: Layout, tick: Tick) -> Iterator[pl.DataFrame]:
+def _batches(
+    rows: pl.LazyFrame, layout: Layout, tick: Tick, most_bytes: int
+) -> Iterator[pl.DataFrame]:
     """At least one batch, if only an empty one. Closing this stops the query."""
     waiting: list[pl.DataFrame] = []
     count = total = 0
@@ -52,7 +58,9 @@ def _batches(rows: pl.LazyFrame, layout: Layout, tick: Tick) -> Iterator[pl.Data
         tick(chunk.height)
         count, total = count + chunk.height, total + chunk.height
         if limit is None and count >= BATCH_ROWS:
-            limit = _batch_rows(pl.concat(waiting, rechunk=False).head(_SAMPLE_ROWS), layout)
+            limit = _batch_rows(
+                pl.concat(waiting, rechunk=False).head(_SAMPLE_ROWS), layout, most_bytes
+            )
         if limit is not None and count >= limit:
             count = 0
             yield take()
@@ -60,12 +68,11 @@ def _batches(rows: pl.LazyFrame, layout: Layout, tick: Tick) -> Iterator[pl.Data
         yield take() if waiting else pl.DataFrame(schema=rows.collect_schema())
 
 
-def _batch_rows(sample: pl.DataFrame, layout: Layout) -> float:
-    distinct = (
-        part_of(sample.lazy(), 0).select(list(layout.labels)).collect().hash_rows().n_unique()
-    )
-    if not layout.summed or distinct < 0.8 * sample.height:
+def _batch_rows(sample: pl.DataFrame, layout: Layout, most_bytes: int) -> float:
+    if not (most_bytes and layout.summed):
         return BATCH_ROWS
-    return min(
-        _SCATTERED_BATCHES * BATCH_ROWS, _MOST_BYTES * sample.height / sample.estimated_size()
-    )
+    keys = part_of(sample.lazy(), 0).select(list(layout.labels)).collect()
+    if keys.hash_rows().n_unique() < 0.8 * sample.height:
+        return BATCH_ROWS
+    width = sample.estimated_size() / sample.height + 16 * sum(map(is_text, sample.dtypes))
+    return most_bytes / width
