@@ -20,6 +20,7 @@ from polars_cred.models.bayes.priors import (
 )
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
 from polars_cred.models.de_vylder import DeVylder
+from polars_cred.models.evolutionary.evolutionary import Evolutionary
 from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.limited_fluctuation import LimitedFluctuation, full_credibility
 from polars_cred.models.regression.hachemeister import Hachemeister
@@ -29,9 +30,13 @@ from polars_cred.models.robust.trimmed import Trimmed
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
+from polars_cred.rates.capping import cap_changes
 from polars_cred.reading.read import read_experience
 from polars_cred.reading.wide import from_wide
+from polars_cred.validation.actual_to_expected import actual_to_expected
 from polars_cred.validation.backtest import backtest
+from polars_cred.validation.cross_validate import cross_validate
+from polars_cred.validation.held_out import held_out
 from polars_cred.version import __version__  # noqa: F401
 
 __all__ = [
@@ -44,6 +49,7 @@ __all__ = [
     "CredibilityWarning",
     "DataError",
     "DeVylder",
+    "Evolutionary",
     "Experience",
     "ExponentialGamma",
     "Fit",
@@ -63,11 +69,15 @@ __all__ = [
     "Robust",
     "RobustPrior",
     "Trimmed",
+    "actual_to_expected",
     "backtest",
+    "cap_changes",
+    "cross_validate",
     "datasets",
     "fit_distributed",
     "from_wide",
     "full_credibility",
+    "held_out",
     "load",
     "load_experience",
     "read_experience",

@@ -11,6 +11,10 @@ class DataError(ValueError):
     """The data cannot be priced as it stands. The message gives the cause and the cure."""
 
 
+class TooLittleData(DataError):
+    """Nothing is wrong with the data but that there is not enough of it."""
+
+
 class ConvergenceError(RuntimeError):
     """An iteration did not settle, so there is no answer to give."""
 

@@ -97,8 +97,6 @@ class Fit:
             on_unseen: "warn" speaks where shrinking gives no cover, as for a new level of a fixed
                 factor, and where a key looks mistyped. "raise" refuses any unseen key. Or "ignore".
         """
-        if not isinstance(name, str):
-            raise TypeError(f"`name` takes a column name, not {name!r}.")
         arguments.choice("on_unseen", on_unseen, ["warn", "raise", "ignore"])
         return frames.transform(
             frame, lambda rows: predict(self._record, rows, name, on_unseen, warn)

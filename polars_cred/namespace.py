@@ -13,6 +13,7 @@ from polars_cred.fit import Fit
 from polars_cred.models.bayes.bayes import Bayes
 from polars_cred.models.buhlmann_straub import Buhlmann, BuhlmannStraub
 from polars_cred.models.de_vylder import DeVylder
+from polars_cred.models.evolutionary.evolutionary import Evolutionary
 from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.limited_fluctuation import LimitedFluctuation
 from polars_cred.models.regression.hachemeister import Hachemeister
@@ -23,8 +24,12 @@ from polars_cred.models.robust.trimmed import Trimmed
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
+from polars_cred.rates.capping import cap_changes
 from polars_cred.reading.wide import from_wide
+from polars_cred.validation.actual_to_expected import actual_to_expected
 from polars_cred.validation.backtest import backtest
+from polars_cred.validation.cross_validate import cross_validate
+from polars_cred.validation.held_out import held_out
 
 P = ParamSpec("P")
 AnyFrame = pl.DataFrame | pl.LazyFrame
@@ -76,6 +81,7 @@ class FrameNamespace:
     marginal_totals = _estimator(MarginalTotals)
     hierarchical = _estimator(Hierarchical)
     hachemeister = _estimator(Hachemeister)
+    evolutionary = _estimator(Evolutionary)
     robust = _estimator(Robust)
     robust_prior = _estimator(RobustPrior)
     trimmed = _estimator(Trimmed)
@@ -83,6 +89,10 @@ class FrameNamespace:
     limited_fluctuation = _estimator(LimitedFluctuation)
 
     backtest = _on_frame(backtest)
+    cross_validate = _on_frame(cross_validate)
+    held_out = _on_frame(held_out)
+    actual_to_expected = _on_frame(actual_to_expected)
+    cap_changes = _on_frame(cap_changes)
     from_wide = _on_frame(from_wide)
 
     def fit(self, model: Model, *, progress: bool | None = None) -> Fit:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import polars as pl
+
 import polars_cred as cred
 
 
@@ -21,6 +23,8 @@ class Case:
 
     def arguments(self, **changes):
         weight = {} if self.method == "buhlmann" else {"weight": "exposure"}
+        # A model that needs a period keeps it.
+        changes = {name: value for name, value in changes.items() if name != "period" or value}
         return {"loss": "claims", **weight, **self.options, **changes}
 
     def model(self, **changes):
@@ -41,6 +45,18 @@ CASES = [
     Case("multiplicative", (["risk", "region"],), tolerance=1e-7),
     Case("multiplicative", (["risk", "region"],), {"power": 1.5, "base_rate": "base"}, 1e-7),
     Case("marginal_totals", (["risk", "region"],), tolerance=1e-7),
+    Case("additive", (["risk", "region"],), {"regressors": ["year", "base"]}, 1e-7),
+    Case(
+        "multiplicative", (["risk", "region"],), {"regressors": "year", "base_rate": "base"}, 1e-7
+    ),
+    Case("marginal_totals", (["risk", "region"],), {"regressors": "year"}, 1e-7),
+    Case("buhlmann_straub", ("risk",), {"base_rate": "base"}),
+    Case("hierarchical", (["sector", "risk"],), {"base_rate": "base"}),
+    Case("robust", ("risk",), {"base_rate": "base"}),
+    Case("evolutionary", ("risk",), {"period": "year"}, 1e-5),
+    Case("evolutionary", ("risk",), {"period": "year", "c2": 0.3, "base_rate": "base"}, 1e-5),
+    Case("hachemeister", ("risk",), {"regressors": "year", "method": "reml"}, 1e-5),
+    Case("limited_fluctuation", ("risk",), {"standard": pl.col("base") * 900}),
     Case("hierarchical", (["sector", "risk"],)),
     Case("hierarchical", (["sector", "risk", "region"],), {"method": "sundt"}),
     Case("hierarchical", (["sector", "risk"],), {"method": "iterative"}),

@@ -41,6 +41,13 @@ MODELS = {
     "hachemeister at the origin": lambda _: cred.Hachemeister(
         "risk", regressors="year", intercept="origin", **COLUMNS
     ),
+    "evolutionary": lambda _: cred.Evolutionary("risk", period="year", **COLUMNS),
+    "buhlmann_straub on a base rate": lambda _: cred.BuhlmannStraub(
+        "risk", base_rate="manual", **COLUMNS
+    ),
+    "multiplicative with a trend": lambda _: cred.Multiplicative(
+        "risk", regressors="year", **COLUMNS
+    ),
     "de_vylder": lambda _: cred.DeVylder("sector", "member", **COLUMNS),
     "additive": lambda _: cred.Additive(["sector", "risk"], **COLUMNS),
     "multiplicative": lambda _: cred.Multiplicative(["sector", "risk"], **COLUMNS),
@@ -93,6 +100,8 @@ def simulated(scenario, seed, risks=RISKS):
     keys = pl.DataFrame(
         {"sector": sector, "member": np.arange(risks) // 15, "risk": np.arange(risks)}
     )
+    # A manual rate that is right but for a tenth or so.
+    keys = keys.with_columns(manual=np.exp(0.1 * np.sin(sector)))
     rows = keys[risk].with_columns(year=year, weight=w, claims=claims, loss=loss)
     return rows, keys.with_columns(year=int(year.max()) + 1, volume=volume, truth=truth)
 

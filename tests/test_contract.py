@@ -178,7 +178,7 @@ def test_save_load_and_predict_round_trip(case, by, tmp_path):
     for name, level in fit.levels.items():
         assert_frame_equal(loaded.levels[name], level, check_exact=True)
 
-    new = portfolio(6).with_columns(pl.col("risk") + 2)
+    new = portfolio(6).with_columns(pl.col("risk") + 2, pl.col("year") + 5)
     predicted = fit.predict(new)
     assert_frame_equal(predicted.drop("estimate"), new)
     assert not predicted["estimate"].has_nulls()

@@ -132,10 +132,10 @@ def number(
             raise ValueError(f"`{argument}` must be {demand}, not {value!r}.")
 
 
-def count(argument: str, value: object) -> None:
+def count(argument: str, value: object, at_least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{argument}` takes a whole number, not {value!r}.")
-    number(argument, value, at_least=1)
+    number(argument, value, at_least=at_least)
 
 
 def flag(argument: str, value: object) -> None:

@@ -32,6 +32,15 @@ def named(name: str) -> pl.Expr:
     return pl.col(name)
 
 
+def with_column(schema: pl.Schema, name: object) -> pl.Schema:
+    """The schema with one more column of numbers, which overwrites none."""
+    if not isinstance(name, str):
+        raise TypeError(f"`name` takes a column name, not {name!r}.")
+    if name in schema:
+        raise ValueError(f"The frame already has a column {name!r}. Pass another `name`.")
+    return pl.Schema({**schema, name: pl.Float64()})
+
+
 def with_names(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     """The table with the user's names on its first columns. Ours make way, with an underscore."""
     renamed, taken = table.clone(), list(names)

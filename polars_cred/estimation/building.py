@@ -1,13 +1,15 @@
 """From a model's solved rows to its table, and to the record of a fit."""
 
+from dataclasses import replace
 from datetime import date
 
 import polars as pl
 
 from polars_cred.common import arguments
-from polars_cred.errors import Findings
 from polars_cred.estimation import tables
 from polars_cred.estimation.contract import Dates, Estimator
+from polars_cred.estimation.run import Run
+from polars_cred.experience.base_rate import in_users_units
 from polars_cred.experience.checked import starts_run
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.report import totals
@@ -21,43 +23,52 @@ _COMMON_COLUMNS = ("n", "weight", "observed", "estimate")
 
 def result_columns(model: Estimator) -> dict[str, str]:
     """The table's columns after the keys: the public name of each solved column."""
-    columns = [*_COMMON_COLUMNS, *model._columns()]
+    columns = [
+        *_COMMON_COLUMNS,
+        *model._columns(),
+        *(("base_rate", "modifier") if model._layout().modifies else ()),
+    ]
     return dict((column, column) if isinstance(column, str) else column for column in columns)
 
 
 def table(model: Estimator, solved: pl.DataFrame) -> pl.DataFrame:
-    return solved.select(
+    return in_users_units(solved).select(
         *(pl.col(ours).alias(name) for ours, name in model._layout().path_names.items()),
         *(pl.col(ours).cast(pl.Float64).alias(n) for ours, n in result_columns(model).items()),
     )
 
 
 def record(
-    model: Estimator, judged: pl.DataFrame, solved: pl.DataFrame, dates: Dates, findings: Findings
+    model: Estimator, judged: pl.DataFrame, solved: pl.DataFrame, dates: Dates, run: Run
 ) -> Record:
     layout = model._layout()
     parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
     sums, levels = judged.select("status", "rows", "weight", "loss"), model._levels(solved)
     used = judged.lazy().filter(parts["used"])
     premium = solved.with_columns(premium=model._premium())["premium"]
+    shown = table(model, solved)
+    modifier = [
+        f"the model and its parameters are for a modifier of {layout.base_rate!r}"
+    ] * layout.modifies
     return Record(
         model=type(model).__name__,
         title=model._title,
         arguments=arguments.given(model),
-        assumptions=model._assumptions(),
+        assumptions=model._assumptions() + modifier,
         by=list(layout.by_names),
         keys=list(layout.key_names),
         data={name: totals(sums.filter(part)) for name, part in parts.items()},
-        warnings=list(map(str, findings)),
+        warnings=list(map(str, run.findings)),
         origin={"version": __version__, "date": date.today().isoformat()} | _periods(used, layout),
         never_negative=not used.select((loss < 0).any()).collect().item(),
         balance=balance(
-            [solved[key] for key in layout.by], solved["weight"], solved["loss"], premium
+            [solved[key] for key in layout.by], shown["weight"], solved["loss"], premium
         ),
-        table=table(model, solved),
+        table=shown,
         parameters=_parameters(model, solved),
-        levels=levels,
-        predictor=model._predictor(solved, levels, dates),
+        levels=levels | run.levels,
+        design=run.design,
+        predictor=replace(model._predictor(solved, levels, dates), base_rate=layout.base_rate),
     )
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_cred.common.expressions import Groups
 from polars_cred.common.frames import now
-from polars_cred.errors import CredibilityWarning, DataError, NothingFittedWarning, counted
+from polars_cred.errors import CredibilityWarning, NothingFittedWarning, TooLittleData, counted
 from polars_cred.estimation.run import Run
 from polars_cred.experience.checked import starts_run
 from polars_cred.experience.layout import Layout
@@ -90,7 +90,7 @@ def report(table: pl.LazyFrame, layout: Layout, run: Run, *doubts: Doubt) -> pl.
     for flag, doubt in zip(flags, doubts, strict=True):
         if isinstance(doubt, Shortage) and remaining[flag].any():
             if not layout.by:
-                raise DataError(doubt.message)
+                raise TooLittleData(doubt.message)
             short.append(f"\n- {_where(layout, remaining.filter(flag))}{doubt.message}")
             remaining = remaining.filter(~pl.col(flag))
     if short:

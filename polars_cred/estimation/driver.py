@@ -13,6 +13,7 @@ from polars_cred.errors import raising_findings
 from polars_cred.estimation import building
 from polars_cred.estimation.contract import Estimator
 from polars_cred.estimation.run import Run, naming_portfolios
+from polars_cred.experience import base_rate
 from polars_cred.experience.checked import arrange, check, judge
 from polars_cred.experience.experience import Experience, recipe, require_same
 from polars_cred.experience.fold import ROOMY_BYTES, fold
@@ -62,12 +63,16 @@ def fit(model: Estimator, experience: Experience, run: Run) -> Record:
     layout = layout_of(model)
     judged = judge(experience._cells, layout)
     solved = _solve(model, judged, run)
-    return building.record(model, judged, solved, experience._dates, run.findings)
+    return building.record(model, judged, solved, experience._dates, run)
 
 
 def _solve(model: Estimator, judged: pl.DataFrame, run: Run) -> pl.DataFrame:
     layout = layout_of(model)
     report(layout, judged, run.findings)
     checked = check(judged, layout)
+    cells = arrange(checked, layout)
     with naming_portfolios(checked, layout):
-        return model._solve(arrange(checked, layout), run)
+        if not layout.modifies:
+            return model._solve(cells, run)
+        solved = model._solve(base_rate.as_modifiers(cells, layout), run)
+    return base_rate.with_exposure(solved, cells, layout)

@@ -16,6 +16,7 @@ from polars_cred.errors import raising_findings
 from polars_cred.estimation import building, driver
 from polars_cred.estimation.contract import Estimator
 from polars_cred.estimation.run import Run
+from polars_cred.experience.base_rate import with_base_rate
 from polars_cred.experience.experience import Experience
 from polars_cred.experience.layout import Column, Layout
 from polars_cred.fit import Fit
@@ -138,6 +139,18 @@ class RiskModel(Model):
 
     def _key_names(self) -> tuple[str, ...]:
         return arguments.names("risk", self.risk)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OnBaseRate(Model):
+    """A one-way model that can estimate a modifier of an existing rate."""
+
+    base_rate: str | None = None
+
+    def _layout(self) -> Layout:
+        arguments.column_name("base_rate", self.base_rate)
+        layout = with_base_rate(super()._layout(), self.base_rate)
+        return dataclasses.replace(layout, modifies=self.base_rate is not None)
 
 
 def fitted(model: Model, reduce: Callable[[], Experience], progress: bool | None) -> Fit:

@@ -12,10 +12,13 @@ from polars_cred.experience.layout import Layout
 from polars_cred.numerics.arrays import Index, Mask
 
 
-@dataclass(frozen=True)
+@dataclass
 class Run:
     findings: Findings = field(default_factory=list)
     tick: Tick = no_tick
+    # For the record, what a row for each key cannot hold.
+    levels: dict[str, pl.DataFrame] = field(default_factory=dict)
+    design: pl.DataFrame | None = None
 
     def sweeps(self, most: int) -> Iterator[int]:
         """Count an iteration's steps from 1."""

@@ -3,6 +3,7 @@
 import polars as pl
 
 from polars_cred.common.expressions import quotient
+from polars_cred.experience.base_rate import in_users_units
 from polars_cred.experience.layout import Layout
 
 
@@ -25,5 +26,10 @@ def level(
     """A table of `fit.levels`: `n`, `weight`, `observed` and these aggregates, by `keys`."""
     keys = layout.by + keys
     mean = quotient(pl.sum("loss"), pl.sum("weight")).alias("observed")
+    if layout.modifies:
+        aggregates["exposure"] = pl.sum("exposure")
+        aggregates["base"] = pl.coalesce(
+            quotient(pl.sum("weight"), pl.sum("exposure")), pl.mean("base")
+        )
     table = solved.lazy().group_by(keys).agg(pl.sum("n", "weight"), mean, **aggregates)
-    return named(table.sort(keys).collect(), layout)
+    return named(in_users_units(table.sort(keys).collect()), layout)

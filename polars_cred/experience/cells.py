@@ -52,7 +52,16 @@ def _reduced(rows: pl.LazyFrame, layout: Layout) -> pl.DataFrame:
         sums = ["weight", "loss", *layout.covariates, *layout.row_totals]
         return grouping.summed(rows.with_columns(weighted), cell_keys(layout), "rows", sums)
     if not layout.summed:
-        return now(rows.select(*cell_keys(layout), "weight", "loss", rows=pl.lit(1, pl.UInt8)))
+        return now(
+            rows.select(
+                *cell_keys(layout),
+                "weight",
+                "loss",
+                *layout.covariates,
+                *layout.row_totals,
+                rows=pl.lit(1, pl.UInt8),
+            )
+        )
     rows = rows.with_columns(observed=value if layout.is_ratio else loss / weight)
     return summarise(rows, layout, "rows")
 

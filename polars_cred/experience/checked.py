@@ -38,7 +38,7 @@ def judge(merged: pl.DataFrame, layout: Layout) -> pl.DataFrame:
 def check(judged: pl.DataFrame, layout: Layout) -> pl.LazyFrame:
     """Leave out what is invalid, and sum each key's periods."""
     cells = judged.lazy().filter(
-        status <= EMPTY, pl.all_horizontal(pl.col(layout.path).is_not_null())
+        status <= EMPTY, *(pl.col(key).is_not_null() for key in layout.path)
     )
     if layout.keep_observations:
         return now(cells).lazy()
@@ -52,12 +52,14 @@ def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
 
     There is one cell for each key, in order. One without any observation has `n` 0 and `observed`
     null. With `regressors` a key has several cells, in any order. With `keep_observations` too,
-    and they hold only `observed` and `weight`.
+    and they hold `observed`, `weight` and the period.
     """
     counts = pl.when(status == OBSERVED)
     if layout.keep_observations:
         return checked.select(
-            *layout.path,
+            *layout.labels,
+            *layout.covariates,
+            *layout.row_totals,
             observed=counts.then(loss / weight),
             weight=counts.then(weight).otherwise(0.0),
         )

@@ -1,16 +1,17 @@
-"""A column that a model needs as each cell's mean: a base rate, or a complement."""
+"""A column that a model needs as each cell's mean: a base rate, a complement or a standard."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import polars as pl
 
 from polars_cred.common.expressions import quotient
-from polars_cred.experience.layout import Layout
+from polars_cred.experience.layout import Column, Layout
 from polars_cred.experience.rules import weight
 
 
 def carry(
-    layout: Layout, ours: str, name: str, usable: pl.Expr | bool = True, **sums: pl.Expr
+    layout: Layout, ours: str, name: Column, usable: pl.Expr | bool = True, **sums: pl.Expr
 ) -> Layout:
     """The layout with the user's column `name` as `ours`, and any further `sums`."""
     value = pl.col(ours)
@@ -18,13 +19,19 @@ def carry(
     counts = value.is_finite() & usable
     return replace(
         layout,
-        covariates={ours: name},
-        sums={f"{ours}_weighted": weight * value, **sums},
+        covariates={**layout.covariates, ours: name},
+        sums={**layout.sums, f"{ours}_weighted": weight * value, **sums},
         row_sums={
+            **layout.row_sums,
             f"{ours}_plain": pl.when(counts).then(value),
             f"{ours}_rows": counts.cast(pl.Float64),
         },
     )
+
+
+def with_regressors(layout: Layout, names: Sequence[str]) -> Layout:
+    ours = {f"regressor_{index}": name for index, name in enumerate(names)}
+    return replace(layout, covariates={**layout.covariates, **ours}, regressors=tuple(ours))
 
 
 def mean(ours: str) -> pl.Expr:

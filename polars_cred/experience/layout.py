@@ -36,7 +36,7 @@ class Layout:
     period: str | None
     drop_invalid: bool
     # Further inputs, under our names: averaged by weight into an observation, or summed.
-    covariates: Mapping[str, str] = field(default_factory=dict)
+    covariates: Mapping[str, Column] = field(default_factory=dict)
     totals: Mapping[str, Column] = field(default_factory=dict)
     # The model's own rules, on a row and on an observation (a period's sums).
     row_rules: tuple[Rule, ...] = ()
@@ -48,6 +48,12 @@ class Layout:
     sums: Mapping[str, pl.Expr] = field(default_factory=dict)
     # Those of the covariates that may be dates. A cell is kept for each of their values.
     regressors: tuple[str, ...] = ()
+    # Whether a prediction is not linear in them, so that their mean cannot stand for their values.
+    curved: bool = False
+    # The column that multiplies every prediction, and whether a one-way model's cells are made
+    # relative to it.
+    base_rate: str | None = None
+    modifies: bool = False
     # A cell for each observation, where sums are not enough.
     keep_observations: bool = False
     # Any constant inside the rules or the sums, so that cells made with another are told apart.
@@ -86,13 +92,13 @@ class Layout:
 
     def dates(self, schema: pl.Schema) -> tuple[str, ...]:
         """The regressors that are dates."""
-        return tuple(name for name in self.covariates.values() if schema[name].is_temporal())
+        names = (str(self.covariates[ours]) for ours in self.regressors)
+        return tuple(name for name in names if schema[name].is_temporal())
 
     def locate(self, row: Mapping[str, Any]) -> str:
         """A row's keys in the user's words, for a message."""
-        return ", ".join(
-            f"{name}={show(row[ours])}" for ours, name in self.labels.items() if ours in row
-        )
+        keys = (f"{name}={show(row[ours])}" for ours, name in self.labels.items() if ours in row)
+        return ", ".join(keys) or "the only risk"
 
 
 def show(label: object) -> str:

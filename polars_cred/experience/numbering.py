@@ -42,8 +42,8 @@ def combined(parts: Iterable[Numbers]) -> Numbers:
 
 def in_order(cells: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
     """Sorted by the keys. Where there are several, each one's number is kept for `numbers_of`."""
-    if len(keys) == 1:
-        return cells.sort(keys)
+    if len(keys) < 2:
+        return cells.sort(keys) if keys else cells
     numbers = {f"number_{key}": numbered(cells[key]) for key in keys}
     cells = cells.with_columns(
         pl.Series(name, codes, pl.UInt32) for name, (codes, _) in numbers.items()

@@ -4,19 +4,21 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from polars_cred.errors import CredibilityWarning, DataError, Findings, counted
+from polars_cred.errors import CredibilityWarning, DataError, Findings, TooLittleData, counted
 from polars_cred.experience.layout import Layout, is_text
 from polars_cred.experience.rules import FIRST_FAULT, OBSERVED, all_rules, loss, status, weight
 
 
 def report(layout: Layout, cells: pl.DataFrame, findings: Findings) -> None:
     if cells.is_empty():
-        raise DataError("There are no rows to price. Supply data, or check the filters upstream.")
+        raise TooLittleData(
+            "There are no rows to price. Supply data, or check the filters upstream."
+        )
     invalid = cells.filter(status >= FIRST_FAULT)
     if not invalid.is_empty():
         findings.append(_left_out(layout, invalid, everything=invalid.height == cells.height))
     if cells["status"].min() != OBSERVED and _has_no_key(layout, cells):
-        raise DataError("There are no rows to price: all are blank or invalid. Supply data.")
+        raise TooLittleData("There are no rows to price: all are blank or invalid. Supply data.")
     for ours, name in layout.labels.items():
         if is_text(cells.schema[ours]):
             findings.extend(_lookalikes(name, cells[ours]))
@@ -59,7 +61,7 @@ def _left_out(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> Cre
         )
     listed = "".join(findings)
     if everything and layout.drop_invalid:
-        raise DataError(f"There are no rows to price, since every row is invalid:{listed}")
+        raise TooLittleData(f"There are no rows to price, since every row is invalid:{listed}")
     if not layout.drop_invalid:
         raise DataError(f'Invalid data:{listed}\nTo leave such rows out, pass on_invalid="drop".')
     return CredibilityWarning(f"Left out {describe_totals(totals(invalid))}:{listed}")

@@ -30,7 +30,7 @@ def select_together(frame: pl.LazyFrame, layouts: Sequence[Layout]) -> pl.LazyFr
         if layout.weight is not None:
             inputs["weight"] = layout.weight
         for ours, column in inputs.items():
-            expression, dtype = _resolve(column, schema)
+            expression, dtype = resolve(column, schema)
             if is_text(dtype):
                 text.append(column)
                 expression, dtype = pl.lit(None), pl.Null()
@@ -57,13 +57,25 @@ def as_number(column: pl.Expr, dtype: pl.DataType, name: str, *, dates: bool) ->
     raise DataError(f"Column {name} is {dtype}, where numbers are needed. Convert it first.")
 
 
+def as_time(column: pl.Expr, dtype: pl.DataType, name: str) -> pl.Expr:
+    """A period as a number. A date counts in years, in which every month is a twelfth."""
+    if dtype.is_numeric():
+        return column.cast(pl.Float64)
+    if not isinstance(dtype, pl.Date | pl.Datetime):
+        raise DataError(f"Column {name} is {dtype}. Periods that drift must be numbers or dates.")
+    days = column.dt.day().cast(pl.Float64) - 1
+    if isinstance(dtype, pl.Datetime):
+        days += column.dt.time().cast(pl.Int64) / (1_000 * MICROSECONDS_A_DAY)
+    return column.dt.year() + (column.dt.month() - 1 + days / column.dt.days_in_month()) / 12
+
+
 def _label(name: str, dtype: pl.DataType) -> pl.Expr:
     if dtype.is_nested() or dtype == pl.Object:
         raise DataError(f"Column {name!r} is {dtype}. A key must be text, a number or a date.")
     return named(name).fill_nan(None) if dtype.is_float() else named(name)
 
 
-def _resolve(column: Column, schema: pl.Schema) -> tuple[pl.Expr, pl.DataType]:
+def resolve(column: Column, schema: pl.Schema) -> tuple[pl.Expr, pl.DataType]:
     if isinstance(column, str):
         arguments.require_columns([column], schema)
         return named(column), schema[column]

@@ -78,7 +78,7 @@ def not_negative(
         f"{model} needs observations of at least 0: {cure}.",
         name="not negative",
     )
-    return replace(layout, observation_rules=(rule,))
+    return replace(layout, observation_rules=(*layout.observation_rules, rule))
 
 
 def _row_rules(layout: Layout) -> list[Rule]:
@@ -104,7 +104,9 @@ def _row_rules(layout: Layout) -> list[Rule]:
         rules.append(Rule(weight.is_null(), cause, "Supply the weight."))
     for ours, name in layout.covariates.items():
         missing = ~pl.col(ours).is_finite().fill_null(False) & (weight != 0)
-        rules.append(Rule(missing, f"null, NaN or infinity in {name!r}", "Supply the value."))
+        rules.append(
+            Rule(missing, f"null, NaN or infinity in {describe(name)}", "Supply the value.")
+        )
     return rules + list(layout.row_rules)
 
 
@@ -126,7 +128,7 @@ def _observation_rules(layout: Layout) -> list[Rule]:
 
 
 def _key_rule(layout: Layout) -> Rule:
-    missing = pl.any_horizontal(pl.col(list(layout.labels)).is_null())
+    missing = pl.any_horizontal(pl.lit(False), *(pl.col(name).is_null() for name in layout.labels))
     return Rule(missing, "a null key or period", "Give those rows a label with fill_null.")
 
 

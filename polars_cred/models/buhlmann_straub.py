@@ -11,7 +11,7 @@ from polars_cred.common.expressions import Groups, blend, credibility_factor, qu
 from polars_cred.common.frames import now
 from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
-from polars_cred.estimation.model import Model, RiskModel
+from polars_cred.estimation.model import Model, OnBaseRate, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
     between_alone,
@@ -188,7 +188,7 @@ def squared_error() -> pl.Expr:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BuhlmannStraub(OneLevel, RiskModel):
+class BuhlmannStraub(OneLevel, RiskModel, OnBaseRate):
     """Blend each risk's weighted mean with the collective, by z = weight / (weight + k).
 
     Args:
@@ -198,6 +198,7 @@ class BuhlmannStraub(OneLevel, RiskModel):
         within_variance: A number, or "poisson" for claim counts. Left out: estimated.
         between_variance: A number. Left out: estimated.
         k: within_variance / between_variance, given directly.
+        base_rate: A column with an existing rate for a unit of weight, to fit a modifier to.
 
     >>> import polars_cred as cred
     >>> model = cred.BuhlmannStraub("state", ratio="average_claim", weight="claims")

@@ -16,7 +16,7 @@ from polars_cred.common.expressions import Groups, blend, quotient
 from polars_cred.common.frames import now
 from polars_cred.estimation import doubts, tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
-from polars_cred.estimation.model import Model
+from polars_cred.estimation.model import OnBaseRate
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
     between_alone,
@@ -66,7 +66,7 @@ class _Level:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Hierarchical(Model):
+class Hierarchical(OnBaseRate):
     """Blend each node of a tree with its parent's estimate, from the top down.
 
     Args:
@@ -75,6 +75,7 @@ class Hierarchical(Model):
         collective: "credibility", "weighted" or a number.
         within_variance: A number. Left out: estimated.
         between_variance: A variance by level name. Those left out are estimated.
+        base_rate: A column with an existing rate for a unit of weight, to fit a modifier to.
 
     >>> import polars as pl, polars_cred as cred
     >>> cohort = pl.col("state").is_in([1, 3])
@@ -267,7 +268,9 @@ class Hierarchical(Model):
 
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         nodes = [
-            table[:, : table.columns.index("n")].hstack(table[["estimate"]])
+            table[:, : table.columns.index("n")].hstack(
+                table[["estimate" if self.base_rate is None else "modifier"]]
+            )
             for table in levels.values()
         ]
         root = tables.lookup(solved, self._layout(), self._layout().by, "collective")

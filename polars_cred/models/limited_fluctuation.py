@@ -1,23 +1,24 @@
 """Limited-fluctuation (classical) credibility. See docs/models/limited-fluctuation.md."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from statistics import NormalDist
 from typing import ClassVar
 
 import polars as pl
 
 from polars_cred.common import arguments
+from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups, blend
 from polars_cred.estimation import doubts, tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
-from polars_cred.estimation.model import RiskModel
+from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience import covariates
 from polars_cred.experience.layout import Column, Layout, Rule, describe
 from polars_cred.results.record import Predictor, Term
 
-volume = pl.col("volume")
+volume, standard = pl.col("volume"), pl.col("standard")
 
 
 @arguments.suggesting
@@ -40,13 +41,14 @@ def full_credibility(
     return (NormalDist().inv_cdf((1 + p) / 2) / k) ** 2 * (variance_to_mean + severity_cv**2)
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LimitedFluctuation(RiskModel):
+@dataclass(frozen=True, eq=False, repr=False)
+class LimitedFluctuation(Model):
     """Blend each risk's mean with a complement, by z = min(1, √(volume / standard)).
 
     Args:
-        risk: The column, or columns, that identify a risk.
-        standard: The volume that earns full credibility. See `full_credibility`.
+        risk: The column, or columns, that identify a risk. Left out: all rows are one risk.
+        standard: The volume that earns full credibility: a number (see `full_credibility`), or a
+            column or an expression, whose weighted mean is taken for each risk.
         volume: A column or an expression in the standard's unit, usually the claim count.
             Left out: the weight.
         complement: A number or a column. Left out: the portfolio's weighted mean.
@@ -57,22 +59,35 @@ class LimitedFluctuation(RiskModel):
     2050.0
     """
 
-    standard: float
+    risk: Names | None = None
+    _: KW_ONLY
+    standard: float | Column
     volume: Column | None = None
     complement: float | str | None = None
 
     _title: ClassVar[str] = "Limited-fluctuation credibility"
 
     def _check_arguments(self) -> None:
-        arguments.number("standard", self.standard, above=0)
+        if not isinstance(self.standard, Column):
+            arguments.number("standard", self.standard, above=0)
         arguments.column("volume", self.volume)
         if not isinstance(self.complement, str):
             arguments.number("complement", self.complement, optional=True)
+
+    def _key_names(self) -> tuple[str, ...]:
+        return arguments.names("risk", self.risk, optional=True)
 
     def _layout(self) -> Layout:
         layout = replace(super()._layout(), squares=False)
         if isinstance(self.complement, str):
             layout = covariates.carry(layout, "complement", self.complement)
+        if isinstance(self.standard, Column):
+            cause = f"a standard of 0 or less in {describe(self.standard)}"
+            positive = Rule(
+                (standard <= 0) & (weight != 0), cause, "Correct it.", "positive standard"
+            )
+            layout = covariates.carry(layout, "standard", self.standard, usable=standard > 0)
+            layout = replace(layout, row_rules=(positive,))
         if self.volume is None:
             return layout
         name = describe(self.volume)
@@ -81,7 +96,10 @@ class LimitedFluctuation(RiskModel):
         return replace(
             layout,
             totals={"volume": self.volume},
-            row_rules=(Rule(missing, f"null, NaN or infinity in {name}", cure, "known volume"),),
+            row_rules=(
+                *layout.row_rules,
+                Rule(missing, f"null, NaN or infinity in {name}", cure, "known volume"),
+            ),
             observation_rules=(
                 Rule(
                     volume < 0, f"a negative volume in {name}", "Correct it.", "volume not negative"
@@ -102,19 +120,24 @@ class LimitedFluctuation(RiskModel):
             .otherwise(0.0),
             complement=complement,
             collective=collective,
-            standard=float(self.standard),
+            standard=covariates.mean("standard")
+            if isinstance(self.standard, Column)
+            else float(self.standard),
         )
-        risks = risks.with_columns(z=(volume / self.standard).sqrt().clip(upper_bound=1))
+        risks = risks.with_columns(z=(volume / standard).sqrt().clip(upper_bound=1).fill_null(0.0))
         risks = risks.with_columns(estimate=blend(observed, "z", "complement"))
         return doubts.report(
             risks, layout, run, doubts.no_observations(pl.col("collective").is_null())
         )
 
     def _columns(self) -> list[str]:
-        return ["z", "complement", "volume"]
+        return ["z", "complement", "volume", *["standard"] * isinstance(self.standard, Column)]
 
     def _parameters(self) -> list[Parameter]:
-        return [Parameter("standard"), Parameter("collective")]
+        return [
+            *[Parameter("standard")] * (not isinstance(self.standard, Column)),
+            Parameter("collective"),
+        ]
 
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         if not isinstance(self.complement, str):
@@ -125,7 +148,10 @@ class LimitedFluctuation(RiskModel):
     def _assumptions(self) -> list[str]:
         measure = "the weight" if self.volume is None else describe(self.volume)
         complement = "the weighted mean" if self.complement is None else repr(self.complement)
+        needed = (
+            describe(self.standard) if isinstance(self.standard, Column) else f"{self.standard:,g}"
+        )
         return [
-            f"full credibility when {measure} reaches {self.standard:,g}",
+            f"full credibility when {measure} reaches {needed}",
             f"complement: {complement}",
         ]

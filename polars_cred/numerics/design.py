@@ -24,6 +24,16 @@ def indicators(codes: Index, size: int) -> Columns:
     return sparse.csr_array(entries, shape=(len(codes), size))
 
 
+def side_by_side(values: Array, portfolio: Index) -> Columns:
+    """These columns once for each portfolio, on its own rows."""
+    from scipy import sparse
+
+    rows, width = values.shape
+    places = (portfolio[:, None] * width + np.arange(width)).ravel()
+    entries = values.ravel().copy(), places, np.arange(rows + 1) * width
+    return sparse.csr_array(entries, shape=(rows, (portfolio[-1] + 1) * width))
+
+
 class NormalEquations:
     """Z'WZ, split into the largest factor's diagonal, the rest, and their cross-products."""
 

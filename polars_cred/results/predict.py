@@ -6,9 +6,9 @@ from collections.abc import Callable
 import polars as pl
 
 from polars_cred.common import arguments
-from polars_cred.common.frames import named
+from polars_cred.common.frames import named, with_column
 from polars_cred.errors import DataError
-from polars_cred.experience.rows import as_number
+from polars_cred.experience.rows import as_number, as_time
 from polars_cred.results.labels import comparable
 from polars_cred.results.record import Record, Term
 from polars_cred.results.watch import OnUnseen, Watch
@@ -31,9 +31,14 @@ def predict(
 
 def _estimate(record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
     first, *rest = (_value(term, record, rows, watch) for term in record.predictor.terms)
-    return (
+    total = (
         math.prod(rest, start=first) if record.predictor.combine == "product" else sum(rest, first)
     )
+    if record.predictor.base_rate is None:
+        return total
+    # It must be positive, as in the fit.
+    rate = rows.number(record.predictor.base_rate, date=False)
+    return pl.when(rate > 0).then(total * rate)
 
 
 def _value(term: Term, record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
@@ -43,19 +48,23 @@ def _value(term: Term, record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
         watch.add(found[0], keys, [rows.column(key.name) for key in keys], record, term.factor)
     if not isinstance(term.default, str):
         default = pl.lit(term.default, pl.Float64)
-    elif not found:
-        # A term that is only a column is a base rate, which must be positive as in the fit.
-        rate = rows.number(term.default, date=False)
-        default = pl.when(rate > 0).then(rate)
     elif term.default in rows.schema:
         default = rows.number(term.default, date=False)
     else:
         # Only unseen keys need the column.
         default = pl.lit(None, pl.Float64)
     value = pl.coalesce(*found, default)
-    if term.times is None:
+    along = {role: rows.look_up(lookup) for role, lookup in term.along.items()}
+    if "step" in along:
+        elapsed = along["step"]
+        if term.times is not None and term.times in rows.schema:
+            period = rows.number(term.times, date=term.times_is_date, years=True)
+            elapsed = watch.not_past(period - along["origin"].fill_null(period), term.times)
+    elif term.times is None:
         return value
-    return value * rows.number(term.times, date=term.times_is_date)
+    else:
+        elapsed = rows.number(term.times, date=term.times_is_date) - along.get("origin", 0.0)
+    return value * ((along["growth"] * elapsed).exp() if "growth" in along else elapsed)
 
 
 class _Rows:
@@ -63,10 +72,8 @@ class _Rows:
 
     def __init__(self, frame: pl.LazyFrame, name: str) -> None:
         self.frame, self.schema = frame, frame.collect_schema()
-        if name in self.schema:
-            raise ValueError(f"The frame already has a column {name!r}. Pass another `name`.")
         # No column of the user's starts with a prefix that is longer than all of them.
-        self._prefix = "_" * max(map(len, [name, *self.schema])) + "cred"
+        self._prefix = "_" * max(map(len, with_column(self.schema, name))) + "cred"
         self._copies: dict[str, pl.Expr] = {}
         self.added: list[str] = []
 
@@ -84,12 +91,14 @@ class _Rows:
             self._copies[name] = pl.col(self.add(named(name)))
         return self._copies[name]
 
-    def number(self, name: str, *, date: bool) -> pl.Expr:
+    def number(self, name: str, *, date: bool, years: bool = False) -> pl.Expr:
         column = self.column(name)
         if date and not isinstance(self.schema[name], pl.Date | pl.Datetime):
             raise DataError(
                 f"Column {name!r} held dates in the fit, and is {self.schema[name]} here."
             )
+        if date and years:
+            return as_time(column, self.schema[name], repr(name))
         return as_number(column, self.schema[name], repr(name), dates=date)
 
     def look_up(self, lookup: pl.DataFrame) -> pl.Expr:

@@ -1,6 +1,6 @@
 """Everything that a fit holds, as plain data. No model class or expression is part of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import polars as pl
@@ -13,6 +13,10 @@ class Term:
     Its value comes from the first of `lookups` that knows the row's keys (a lookup is a frame of
     keys and, last, a value), or else from `default`: a number, or a column of the row. It is then
     multiplied by the row's column `times`.
+
+    `along` has further lookups, by portfolio. With "origin", `times` is measured from it. With
+    "growth" too, the factor is the exponential of that times this. With "step" too, `times` is a
+    period: it may be absent, it is then one step from the origin, and it cannot lie before it.
     """
 
     lookups: tuple[pl.DataFrame, ...]
@@ -21,12 +25,15 @@ class Term:
     times_is_date: bool = False
     # The tariff's factor whose effects these are.
     factor: str | None = None
+    along: dict[str, pl.DataFrame] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
     terms: tuple[Term, ...]
     combine: Literal["sum", "product"] = "sum"
+    # A column that multiplies the result.
+    base_rate: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +57,6 @@ class Record:
     parameters: pl.DataFrame
     levels: dict[str, pl.DataFrame]
     predictor: Predictor
+    # For a tariff's standard errors: the cells with weight, by their `row` in the table, with the
+    # GLM's `working` weight, the `dispersion` and each `regressor_<i>`.
+    design: pl.DataFrame | None = None

@@ -46,6 +46,17 @@ class Watch:
             self._lookups.append(_Lookup(fitted, factor, uncovered))
             self._columns += [found, *new]
 
+    def not_past(self, elapsed: pl.Expr, period: str) -> pl.Expr:
+        def check(times: pl.Series) -> pl.Series:
+            if (times < -1e-9).any():
+                raise DataError(
+                    f"Some rows have a {period!r} before the fit's last period, which cannot be "
+                    "priced. Drop the column to price the next period, or use `held_out`."
+                )
+            return times
+
+        return elapsed.map_batches(check, pl.Float64, is_elementwise=True)
+
     def checked(self, estimate: pl.Expr, never_negative: bool) -> pl.Expr:
         def check(columns: Sequence[pl.Series]) -> pl.Series:
             # Polars may call this for each of many batches.

@@ -21,21 +21,30 @@ SCORES = [
 x, when = pl.col("observed"), pl.col("period")
 
 
-def with_baselines(actual: pl.DataFrame, target: Layout, first: Layout) -> pl.DataFrame:
+def with_baselines(
+    actual: pl.DataFrame, target: Layout, first: Layout, *, in_time: bool
+) -> pl.DataFrame:
+    """The means of the earlier periods, or of the other folds."""
     ours = {name: key for key, name in target.path_names.items()}
 
-    def mean_before(names: Sequence[str], alias: str) -> pl.DataFrame:
+    def elsewhere(total: pl.Expr) -> pl.Expr:
+        before = total.cum_sum().shift(fill_value=0.0)
+        return before if in_time else before + total.cum_sum(reverse=True).shift(-1, fill_value=0.0)
+
+    def seen_mean(names: Sequence[str], alias: str) -> pl.DataFrame:
         keys = [ours[name] for name in names]
         sums = actual.group_by(*keys, "period").agg(weight.sum(), loss.sum()).sort("period")
-        earlier = (Groups(keys).over(total.cum_sum().shift()) for total in (loss, weight))
-        means = sums.select(*keys, when, quotient(*earlier).alias(alias))
+        seen = (Groups(keys).over(elsewhere(total)) for total in (loss, weight))
+        means = sums.select(*keys, when, quotient(*seen).alias(alias))
         return actual.join(means, on=[*keys, "period"])
 
-    actual = mean_before(first.by_names + first.key_names, "own_mean")
-    return mean_before(first.by_names, "collective_mean")
+    actual = seen_mean(first.by_names + first.key_names, "own_mean")
+    return seen_mean(first.by_names, "collective_mean")
 
 
-def score(predicted: pl.DataFrame, names: list[str], new_risks: bool, power: float) -> pl.DataFrame:
+def score(
+    predicted: pl.DataFrame, names: list[str], power: float, *, new_risks: bool, gini: bool = False
+) -> pl.DataFrame:
     columns = [*map(str, range(len(names) - len(BASELINES))), *BASELINES]
     if new_risks:
         predicted = predicted.with_columns(pl.coalesce(BASELINES))
@@ -61,10 +70,26 @@ def score(predicted: pl.DataFrame, names: list[str], new_risks: bool, power: flo
         named = [
             figure.cast(pl.Float64).alias(n) for n, figure in zip(SCORES, figures, strict=True)
         ]
+        if gini:
+            named.append(
+                _gini(mean.filter(scored), weight.filter(scored), (weight * x).filter(scored))
+            )
         each = predicted.group_by(when).agg(named).sort(when)
         both = pl.concat([each, predicted.select(named)], how="diagonal")
         parts.append(both.select(pl.lit(name).alias("model"), pl.all()))
     return pl.concat(parts)
+
+
+def _gini(mean: pl.Expr, w: pl.Expr, losses: pl.Expr) -> pl.Expr:
+    """Twice the area between the diagonal and the Lorenz curve of losses, in order of `mean`."""
+    # Each loss counts with the weight priced below it, less that priced above. Ties are neither.
+    ordered, running = mean.sort(), w.sort_by(mean).cum_sum()
+    tie_starts, tie_ends = (ordered.ne_missing(ordered.shift(n)) for n in (1, -1))
+    below = pl.when(tie_starts).then(running.shift(fill_value=0.0)).forward_fill()
+    above = w.sum() - pl.when(tie_ends).then(running).backward_fill()
+    return quotient((losses.sort_by(mean) * (below - above)).sum(), losses.sum() * w.sum()).alias(
+        "gini"
+    )
 
 
 def _unit_deviance(mean: pl.Expr, p: float) -> pl.Expr:

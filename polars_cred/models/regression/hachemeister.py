@@ -1,7 +1,7 @@
 """Hachemeister's (1975) regression credibility. See docs/models/hachemeister.md."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import ClassVar, Literal
 
@@ -17,6 +17,7 @@ from polars_cred.estimation.contract import Dates, Levels, Parameter
 from polars_cred.estimation.model import RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
+from polars_cred.experience.covariates import with_regressors
 from polars_cred.experience.layout import Layout
 from polars_cred.models.regression import structure
 from polars_cred.models.regression.lines import Lines, cross_products, own_lines
@@ -73,8 +74,7 @@ class Hachemeister(RiskModel):
         return ("intercept", *arguments.names("regressors", self.regressors))
 
     def _layout(self) -> Layout:
-        covariates = {f"regressor_{index}": name for index, name in enumerate(self._terms[1:])}
-        return replace(super()._layout(), covariates=covariates, regressors=tuple(covariates))
+        return with_regressors(super()._layout(), self._terms[1:])
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, terms = self._layout(), range(len(self._terms))

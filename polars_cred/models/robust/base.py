@@ -13,7 +13,7 @@ from polars_cred.common.expressions import Groups, quotient, without_rounding
 from polars_cred.common.frames import now
 from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
-from polars_cred.estimation.model import RiskModel
+from polars_cred.estimation.model import OnBaseRate, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import between_sums, observed, repeats, unbiased, weight
 from polars_cred.experience.layout import Layout
@@ -27,7 +27,7 @@ collective, robust_collective = pl.col("collective"), pl.col("robust_collective"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RobustModel(RiskModel):
+class RobustModel(RiskModel, OnBaseRate):
     collective: float | None = None
     robust_collective: float | None = None
 
@@ -45,7 +45,10 @@ class RobustModel(RiskModel):
     def _risks(self, observations: pl.LazyFrame, run: Run) -> pl.LazyFrame:
         """From the observations to a row for each risk."""
         layout = self._layout()
-        portfolio, samples = Groups(layout.by), Samples(now(observations), layout.path)
+        portfolio, samples = (
+            Groups(layout.by),
+            Samples(now(observations.select(*layout.path, observed, weight)), layout.path),
+        )
         risks = samples.risks.with_columns(observed=quotient(pl.col("loss"), weight)).with_columns(
             risks=portfolio.sum(weight > 0),
             freedom=portfolio.sum(repeats),

@@ -25,6 +25,7 @@ class Robust(MEstimator, Semilinear):
         collective: μ, if known. Left out, the premiums add up to the losses.
         robust_collective: E[T], if known.
         alpha: The credibility factor, if known.
+        base_rate: A column with an existing rate for a unit of weight, to fit a modifier to.
 
     >>> import polars as pl, polars_cred as cred
     >>> model = cred.Robust("risk", ratio="x", collective=3.9, robust_collective=3.1, alpha=0.35)

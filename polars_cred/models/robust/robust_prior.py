@@ -47,6 +47,7 @@ class RobustPrior(MEstimator):
         tau: The typical claim, if known. Left out: the robust mean of the risks' robust means.
         collective: μ, if known. Left out, the premiums add up to the losses.
         robust_collective: E[T], if known.
+        base_rate: A column with an existing rate for a unit of weight, to fit a modifier to.
 
     >>> import polars as pl, polars_cred as cred
     >>> claims = pl.DataFrame({"risk": "a", "x": [2, 4, 40]})

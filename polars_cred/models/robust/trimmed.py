@@ -26,6 +26,7 @@ class Trimmed(Semilinear):
         collective: μ, if known. Left out, the premiums add up to the losses.
         robust_collective: The expected capped observation, if known.
         alpha: The credibility factor, if known.
+        base_rate: A column with an existing rate for a unit of weight, to fit a modifier to.
 
     >>> import polars_cred as cred
     >>> model = cred.Trimmed("state", ratio="average_claim", weight="claims", cap=2000)

@@ -27,6 +27,7 @@ class Additive(ShrunkTariff):
         collective: "credibility", "weighted" or a number.
         within_variance: σ². Left out: estimated.
         between_variance: τ² by factor name. Those left out are estimated.
+        regressors: Columns of numbers or dates (in days), with one common slope each.
         tolerance: Stop when a sweep moves no effect by this share of the cells' spread.
         max_iterations: Raise `ConvergenceError` after so many sweeps.
 
@@ -73,7 +74,9 @@ class Additive(ShrunkTariff):
         """σ² from the classical fit's residuals, and each τ² from its factor's raw margin."""
         cells, within, between = solver.cells, solver.given.within, list(solver.given.between)
         if within is None:
-            classical = Variances(None, [FIXED] * len(between))
+            classical = Variances(
+                None, [0.0 if i in cells.linear else FIXED for i in range(len(between))]
+            )
             aliased = identification.aliased(cells, classical.fixed)
             found = super()._solution(Solver(cells, Sum(), classical, None, aliased), run)
             within = np.where(found.trouble == Trouble.NONE, found.within, np.nan)

@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import ClassVar
 
 import polars as pl
 
 from polars_cred.common import arguments
+from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups
 from polars_cred.common.frames import now
 from polars_cred.estimation import doubts, tables
@@ -16,8 +17,11 @@ from polars_cred.estimation.contract import Dates, Levels, Parameter
 from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import weight
+from polars_cred.experience.covariates import with_regressors
 from polars_cred.experience.layout import Layout
+from polars_cred.experience.numbering import in_order
 from polars_cred.experience.rules import not_negative
+from polars_cred.models.tariffs import frame as tariff_frame
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.portfolios import Problem, solve_portfolios
 from polars_cred.models.tariffs.solution import FIXED, Solution, Trouble, Variances
@@ -44,6 +48,7 @@ def factor_columns(argument: str, factors: Factors) -> dict[str, tuple[str, ...]
 class Tariff(Model):
     factors: Factors
     _: KW_ONLY
+    regressors: Names | None = None
     tolerance: float = 1e-10
     max_iterations: int = 1_000
 
@@ -81,6 +86,10 @@ class Tariff(Model):
     def _factors(self) -> dict[str, tuple[str, ...]]:
         return factor_columns("factors", self.factors)
 
+    @property
+    def _regressors(self) -> tuple[str, ...]:
+        return arguments.names("regressors", self.regressors, optional=True)
+
     def _key_names(self) -> tuple[str, ...]:
         if not self._factors:
             raise ValueError("`factors` needs at least one column.")
@@ -91,7 +100,8 @@ class Tariff(Model):
         arguments.count("max_iterations", self.max_iterations)
 
     def _layout(self) -> Layout:
-        layout = super()._layout()
+        layout = with_regressors(super()._layout(), self._regressors)
+        layout = replace(layout, curved=self._multiplies)
         if not self._multiplies or self._nets_recoveries():
             return layout
         return not_negative(layout, "A multiplicative tariff", "pass net_recoveries=True")
@@ -103,19 +113,36 @@ class Tariff(Model):
     def _check_names(self) -> None:
         super()._check_names()
         self._refuse_keys_named("z", "effect")
+        for name in set(self._regressors) & {*self._factors, *self._layout().path_names.values()}:
+            raise ValueError(
+                f"Column {name!r} is a regressor, so it cannot be a factor or `by` too."
+            )
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, indices = self._layout(), range(len(self._factors))
-        frame = now(self._prepare(cells))
-        solve = partial(self._solution, run=run)
-        problem = Problem(self._structure, self._variances(), self._collective(), solve)
-        solved = solve_portfolios(frame, Cells.of(frame, layout, self._factor_keys()), problem)
+        frame, given = now(self._prepare(cells)), self._variances()
+        if layout.regressors:
+            frame = in_order(frame, layout.path)
+            given = replace(given, between=[*given.between, 0.0])
+        standardised = tariff_frame.standardised(frame, layout)
+        problem = Problem(
+            self._structure, given, self._collective(), partial(self._solution, run=run)
+        )
+        solved = solve_portfolios(
+            standardised, Cells.of(standardised, layout, self._factor_keys()), problem
+        )
         solved = solved.with_columns(
             *(pl.col(f"raw_{i}").clip(lower_bound=0).alias(f"between_{i}") for i in indices),
+            *(frame[name] for name in layout.regressors),
             estimate=pl.col("rate") * pl.col("base"),
             observed_cells=Groups(layout.by).sum(weight > 0),
         )
-        return doubts.report(solved.lazy(), layout, run, *self._shortages(), *self._doubts())
+        solved = doubts.report(solved.lazy(), layout, run, *self._shortages(), *self._doubts())
+        run.design = tariff_frame.design(solved, layout, self._structure, self._dispersion())
+        return tariff_frame.by_key(solved, layout, len(indices), self._structure)
+
+    def _dispersion(self) -> pl.Expr:
+        return pl.col("within")
 
     def _shortages(self) -> Iterator[doubts.Shortage]:
         cells, trouble = pl.col("observed_cells"), pl.col("trouble")
@@ -142,8 +169,8 @@ class Tariff(Model):
         )
         yield doubts.Doubt(
             (pl.col("aliased") > 0) & ~pl.col("boundary"),
-            "Fixed factors are aliased, or the table is disconnected. Observed cells are priced "
-            "correctly, but the effects are not unique: do not price new combinations with them.",
+            "Fixed factors or regressors are aliased, or the table is disconnected. Observed cells "
+            "are priced correctly, but the effects are not unique: do not price new combinations.",
         )
         yield doubts.few_claims_decide(self._layout(), None in self._variances().between)
         variances = zip(self._factors, self._variances().between, strict=True)
@@ -169,7 +196,8 @@ class Tariff(Model):
             yield doubts.negative_estimates(self._layout(), "A multiplicative tariff cannot be.")
 
     def _columns(self) -> list[str | tuple[str, str]]:
-        return [(f"effect_{index}", f"{name}_effect") for index, name in enumerate(self._factors)]
+        names = [*self._factors, *["regressors"] * bool(self._regressors)]
+        return [(f"effect_{index}", f"{name}_effect") for index, name in enumerate(names)]
 
     def _parameters(self) -> list[Parameter]:
         variances = enumerate(zip(self._factors, self._variances().between, strict=True))
@@ -179,7 +207,22 @@ class Tariff(Model):
             Parameter(self._noise_name, None, "within"),
             *(Parameter("between_variance", name, f"between_{index}") for index, name in shrunk),
             *(Parameter("between_variance_raw", name, f"raw_{index}") for index, name in shrunk),
+            *self._slope_parameters(),
             Parameter("iterations"),
+        ]
+
+    def _slope_parameters(self) -> list[Parameter]:
+        regressors = list(enumerate(self._regressors))
+        return [
+            Parameter(kind, name, f"{kind}_{i}")
+            for kind in ("slope", "barycentre")
+            for i, name in regressors
+        ]
+
+    def _regressor_assumptions(self) -> list[str]:
+        return [
+            f"{name}: one slope{' on the log scale' * self._multiplies}"
+            for name in self._regressors
         ]
 
     def _levels(self, solved: pl.DataFrame) -> Levels:
@@ -192,9 +235,20 @@ class Tariff(Model):
         }
 
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
-        terms = [Term((tables.lookup(solved, self._layout(), self._layout().by, "collective"),))]
+        layout = self._layout()
+        terms = [Term((tables.lookup(solved, layout, layout.by, "collective"),))]
         for name, level in levels.items():
             # A level without weight is as good as unseen.
             effects = level.filter(weight > 0).drop("n", "weight", "observed", "z")
             terms.append(Term((effects,), default=self._structure.neutral, factor=name))
+        for index, name in enumerate(self._regressors):
+            slope, origin = (
+                tables.lookup(solved, layout, layout.by, f"{each}_{index}")
+                for each in ("slope", "barycentre")
+            )
+            line = Term((slope,), times=name, times_is_date=name in dates, along={"origin": origin})
+            curve = replace(
+                line, lookups=(), default=1.0, along={"origin": origin, "growth": slope}
+            )
+            terms.append(curve if self._multiplies else line)
         return Predictor(tuple(terms), "product" if self._multiplies else "sum")

@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 
 from polars_cred.experience.numbering import combined
-from polars_cred.models.tariffs.cells import Cells, Factor
-from polars_cred.numerics.arrays import Array, Index, Vector
+from polars_cred.models.tariffs.cells import Cells, Factor, an_example_of
+from polars_cred.numerics.arrays import Array, Vector
 
 # A block's table may have this share of the cells' rows, or any number up to _FEW.
 _SHARE, _FEW = 1 / 16, 2_000
@@ -90,10 +90,3 @@ def _block(cells: Cells, combinations: Factor, members: list[int]) -> Block:
     example = an_example_of(combinations)
     factors = {i: Factor(cells.factors[i].codes[example], cells.factors[i].levels) for i in members}
     return Block(combinations, factors, *map(combinations.sum, (cells.weight, cells.loss)))
-
-
-def an_example_of(factor: Factor) -> Index:
-    """A cell of each level."""
-    example = np.empty(factor.size, dtype=np.intp)
-    example[factor.codes] = np.arange(len(factor.codes))
-    return example

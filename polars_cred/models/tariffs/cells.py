@@ -9,8 +9,8 @@ import polars as pl
 
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import Layout
-from polars_cred.experience.numbering import Numbers, combined, numbers_of
-from polars_cred.numerics.arrays import Index, Mask, Vector
+from polars_cred.experience.numbering import Numbers, combined, numbered, numbers_of
+from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, renumbered
 
 Selection = Mask | slice
@@ -56,19 +56,32 @@ class Cells:
     # Σ w (X − mean)² within each cell, and its number of observations.
     squares: Vector
     n: Vector
+    # A column for each regressor, standardised. If there is any, they form the last factor.
+    design: Array
 
     @classmethod
     def of(cls, frame: pl.DataFrame, layout: Layout, factors: list[list[str]]) -> "Cells":
         portfolios = Segments(portfolio_numbers(frame, layout.by))
         first = [(portfolios.owner, portfolios.count)] if layout.by else []
         keys = {key: numbers_of(frame, key) for key in layout.keys}
+        keys |= {name: numbered(frame[name]) for name in layout.regressors}
+        factors = [*factors, list(layout.regressors)] if layout.regressors else factors
         levels = (combined([*first, *(keys[key] for key in each)]) for each in factors)
+        design = (
+            frame.select(layout.regressors).to_numpy().reshape(frame.height, len(layout.regressors))
+        )
         return cls(
             portfolios,
             np.arange(portfolios.count),
             [Factor.of(each, portfolios) for each in levels],
             *(frame[name].fill_null(0).to_numpy() for name in ("w", "x", "squares", "n")),
+            design,
         )
+
+    @property
+    def linear(self) -> list[int]:
+        """The place of the regressors' factor, if there is one."""
+        return [len(self.factors) - 1] * bool(self.design.shape[1])
 
     @cached_property
     def loss(self) -> Vector:
@@ -100,7 +113,10 @@ class Cells:
             portfolios,
             places,
             [factor.among(cells, portfolios) for factor in self.factors],
-            *(values[cells] for values in (self.weight, self.mean, self.squares, self.n)),
+            *(
+                values[cells]
+                for values in (self.weight, self.mean, self.squares, self.n, self.design)
+            ),
         )
 
     def centred(self) -> "Cells":
@@ -108,3 +124,10 @@ class Cells:
         mean = self.mean - self.portfolios.spread(self.average)
         varies = self.portfolios.max(np.abs(mean)) > 1e-14 * np.abs(self.average)
         return replace(self, mean=mean * self.portfolios.spread(varies))
+
+
+def an_example_of(factor: Factor) -> Index:
+    """A cell of each level."""
+    example = np.empty(factor.size, dtype=np.intp)
+    example[factor.codes] = np.arange(len(factor.codes))
+    return example

@@ -53,7 +53,7 @@ def noise(
     """The estimate, and the degrees of freedom that the effects leave for it.
 
     `level_weights` are the working weights Σ w f^(2−p). `shared_freedom` is what belongs to no
-    level: the collective's one degree, less any that aliased factors only seem to use.
+    level: the collective's and the slopes' degrees, less any that aliased ones only seem to use.
     """
     every, p, blocks = range(len(cells.factors)), structure.power, passes.blocks
     used = [

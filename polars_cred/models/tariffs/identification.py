@@ -1,4 +1,4 @@
-"""What the data can say of the fixed factors: aliased effects, and cells forced to 0.
+"""What the data can say of the fixed factors and slopes: aliased effects, and cells forced to 0.
 
 The totals can force a claim-free cell to a rate of 0 though each of its levels has claims. The
 effects then run off to infinity, along a direction that changes no cell with a loss. A linear
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.cells import Cells, an_example_of
 from polars_cred.numerics import design
 from polars_cred.numerics.arrays import Index, Mask, Vector
 
@@ -22,7 +22,7 @@ _FURTHEST = 600
 @dataclass(frozen=True)
 class Boundary:
     forced: Mask
-    # The logarithms of what takes the forced cells to 0: on the collective, and on fixed factors.
+    # The logarithms of what takes the forced cells to 0: on the collective, and on each level.
     collective: Vector
     effects: dict[int, Vector]
 
@@ -32,15 +32,18 @@ def largest_first(cells: Cells, factors: list[int]) -> list[int]:
 
 
 def dense_levels(cells: Cells, factors: list[int]) -> Index:
-    """For each portfolio, how many levels are not in the largest factor."""
+    """For each portfolio, how many effects and slopes are not in the largest factor."""
     others = largest_first(cells, factors)[1:]
-    return sum((cells.factors[i].levels.sizes for i in others), np.zeros_like(cells.places))
+    slopes = np.full_like(cells.places, cells.design.shape[1])
+    return sum((cells.factors[i].levels.sizes for i in others), slopes)
 
 
 def equations(cells: Cells, fixed: list[int], counts: Mask | None = None) -> design.NormalEquations:
     factors = (cells.factors[index] for index in largest_first(cells, fixed))
     columns = [design.indicators(factor.codes, factor.size) for factor in factors]
     largest, *others = columns or [design.indicators(cells.portfolios.owner, len(cells.places))]
+    if cells.linear:
+        others.append(design.side_by_side(cells.design, cells.portfolios.owner))
     # Rank does not depend on the weights, and counts are better conditioned.
     weight = np.ones_like(cells.weight) if counts is None else counts.astype(float)
     return design.NormalEquations(largest, others, weight)
@@ -55,7 +58,10 @@ def aliased(cells: Cells, fixed: list[int]) -> Index:
     checked = (sizes > 0) & (sizes <= design.MOST_DENSE_LEVELS)
     if not checked.any():
         return found
-    owner = np.concatenate([cells.factors[i].levels.owner for i in largest_first(cells, fixed)[1:]])
+    slopes = np.repeat(np.arange(len(found)), cells.design.shape[1])
+    owner = np.concatenate(
+        [*(cells.factors[i].levels.owner for i in largest_first(cells, fixed)[1:]), slopes]
+    )
     order = np.argsort(owner, kind="stable")
     remainder = equations(cells, fixed).remainder()[0][order][:, order].tocoo()
     # The matrix has a block for each portfolio, and LAPACK takes one at a time.
@@ -66,20 +72,21 @@ def aliased(cells: Cells, fixed: list[int]) -> Index:
         block[remainder.row[own] - starts[index], remainder.col[own] - starts[index]] = (
             remainder.data[own]
         )
-        found[index] = sizes[index] - design.pivoted(block)[2] - (len(fixed) - 1)
+        found[index] = sizes[index] - design.pivoted(block)[2] - max(len(fixed) - 1, 0)
     return found
 
 
 def boundary(cells: Cells, fixed: list[int], suspects: Mask) -> Boundary:
     """`suspects` are the portfolios whose cells with losses leave some effect open."""
-    effects = {index: np.zeros(cells.factors[index].size) for index in fixed}
+    effects = {index: np.zeros(cells.factors[index].size) for index in fixed + cells.linear}
     found = Boundary(np.zeros(len(cells.weight), bool), np.zeros(len(suspects)), effects)
     for portfolio, rows, own in cells.each(suspects & cells.portfolios.any(cells.loss == 0)):
         found.forced[rows], direction = _direction(own, fixed)
         order = largest_first(own, fixed)
-        parts = np.split(direction, np.cumsum([own.factors[index].size for index in order])[:-1])
-        moves = {}
-        for index, part in zip(order, parts, strict=True):
+        *parts, slopes = np.split(direction, np.cumsum([own.factors[i].size for i in order] or [1]))
+        moves = {i: own.design[an_example_of(own.factors[i])] @ slopes for i in own.linear}
+        found.collective[portfolio] = 0 if fixed else parts[0][0]
+        for index, part in zip(order, parts, strict=False):
             # Most of the weight keeps its usual effects.
             middle = _weighted_median(part, own.factors[index].sum(own.weight))
             moves[index] = part - middle

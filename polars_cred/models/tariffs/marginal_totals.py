@@ -24,6 +24,7 @@ class MarginalTotals(Tariff):
         factors: Rating factors. A tuple of columns is an interaction, named "make:model".
         structure: "multiplicative" (a Poisson GLM) or "additive" (weighted least squares).
         net_recoveries: Let negative rows count, as long as every level's total is positive.
+        regressors: Columns of numbers or dates (in days), with one common slope each.
         tolerance: Stop when a sweep changes no effect by this share.
         max_iterations: Raise `ConvergenceError` after so many sweeps.
 
@@ -69,8 +70,20 @@ class MarginalTotals(Tariff):
             "shrinks them.",
         )
 
+    def _dispersion(self) -> pl.Expr:
+        """Pearson's, which only the standard errors need."""
+        portfolio, estimate = Groups(self._layout().by), pl.col("estimate")
+        squares = pl.col("squares") + weight * (observed - estimate) ** 2
+        pearson = portfolio.sum(quotient(squares, estimate) if self._multiplies else squares)
+        return quotient(
+            pearson, (portfolio.sum(n) - pl.col("fitted_effects") - 1).clip(lower_bound=0)
+        )
+
     def _parameters(self) -> list[Parameter]:
-        return [Parameter("collective"), Parameter("iterations")]
+        return [Parameter("collective"), *self._slope_parameters(), Parameter("iterations")]
 
     def _assumptions(self) -> list[str]:
-        return [f"{self.structure} effects, each with full credibility"]
+        return [
+            f"{self.structure} effects, each with full credibility",
+            *self._regressor_assumptions(),
+        ]

@@ -1,7 +1,7 @@
 """Gisler and Müller's multiplicative credibility tariff. See docs/models/tariffs.md."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import polars as pl
@@ -9,16 +9,12 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient
 from polars_cred.estimation import doubts
-from polars_cred.estimation.contract import Dates, Levels
-from polars_cred.estimation.variance import observed, weight
-from polars_cred.experience import covariates
-from polars_cred.experience.layout import Layout, Rule
+from polars_cred.estimation.variance import weight
+from polars_cred.experience.base_rate import relative, with_base_rate
+from polars_cred.experience.layout import Layout
 from polars_cred.models.tariffs.shrunk import ShrunkTariff
 from polars_cred.models.tariffs.solution import Variances
 from polars_cred.models.tariffs.structures import Product, Structure
-from polars_cred.results.record import Predictor, Term
-
-base = pl.col("base")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,6 +32,7 @@ class Multiplicative(ShrunkTariff):
         dispersion: η, or "poisson" (1) for claim counts. Left out: estimated.
         net_recoveries: Let negative rows count, as long as the totals allow a positive rate.
         between_variance: τ² by factor name. Those left out are estimated.
+        regressors: Columns of numbers or dates (in days), with one common slope each.
         tolerance: Stop when a sweep changes no relativity by this share.
         max_iterations: Raise `ConvergenceError` after so many sweeps.
 
@@ -70,32 +67,10 @@ class Multiplicative(ShrunkTariff):
             arguments.number("collective", self.collective, above=0)
 
     def _layout(self) -> Layout:
-        layout = super()._layout()
-        if self.base_rate is None:
-            return layout
-        # X/b with weight w·b^(2−p) follows the model without a base rate b.
-        w, x = weight * base ** (2 - self.power), observed / base
-        positive = Rule(
-            (base <= 0) & (weight != 0),
-            f"a base rate of 0 or less in {self.base_rate!r}",
-            "Supply a positive rate.",
-            name="positive base rate",
-        )
-        return replace(
-            covariates.carry(
-                layout, "base", self.base_rate, usable=base > 0, w=w, wx=w * x, wxx=w * x**2
-            ),
-            row_rules=(positive,),
-            squares=False,
-            variant=f"power {float(self.power)}",
-        )
+        return with_base_rate(super()._layout(), self.base_rate, self.power)
 
     def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
-        if self.base_rate is None:
-            return super()._prepare(cells)
-        x = quotient(pl.col("wx"), pl.col("w"))
-        squares = (pl.col("wxx") - x * pl.col("wx")).clip(lower_bound=0)
-        return cells.with_columns(x=x, squares=squares, base=covariates.mean("base"))
+        return super()._prepare(cells) if self.base_rate is None else relative(cells)
 
     def _variances(self) -> Variances:
         return Variances(1.0 if self.dispersion == "poisson" else self.dispersion, self._between())
@@ -117,12 +92,6 @@ class Multiplicative(ShrunkTariff):
 
     def _columns(self) -> list[str | tuple[str, str]]:
         return [*([] if self.base_rate is None else [("base", "base_rate")]), *super()._columns()]
-
-    def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
-        predictor = super()._predictor(solved, levels, dates)
-        if self.base_rate is None:
-            return predictor
-        return replace(predictor, terms=(*predictor.terms, Term((), default=self.base_rate)))
 
     def _assumptions(self) -> list[str]:
         kinds: dict[object, str] = {None: "estimated", "poisson": "1 (Poisson)"}

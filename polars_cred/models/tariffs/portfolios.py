@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_cred.models.tariffs import identification
 from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.regressors import Slopes
 from polars_cred.models.tariffs.solution import Solution, Trouble, Variances
 from polars_cred.models.tariffs.solver import Solver
 from polars_cred.models.tariffs.structures import Structure
@@ -46,13 +47,17 @@ def solve_portfolios(frame: pl.DataFrame, cells: Cells, problem: Problem) -> pl.
         found.effects[index][failed], found.z[index][failed] = problem.structure.neutral, 0
 
     effects = [effect[f.codes] for effect, f in zip(found.effects, cells.factors, strict=True)]
+    if cells.linear:
+        # From the slopes, which also reach the cells that were not solved.
+        line = np.sum(cells.design * found.slopes[portfolios.owner], axis=1)
+        effects[-1] = problem.structure.unlink(line)
     rate = found.collective[portfolios.owner]
     for effect in effects:
         problem.structure.join(rate, effect, out=rate)
     if (
         problem.multiplies
         and problem.collective == "credibility"
-        and len(given.fixed) < len(effects)
+        and len(given.fixed + cells.linear) < len(effects)
     ):
         # For a power other than 1, the equations of shrunk effects lose part of the total.
         premium = portfolios.sum(expected * rate)
@@ -66,11 +71,13 @@ def solve_portfolios(frame: pl.DataFrame, cells: Cells, problem: Problem) -> pl.
         "iterations": found.iterations,
         "trouble": found.trouble,
         "aliased": aliased,
-        "fitted_effects": sum(
-            f.levels.sum(z) - 1 for f, z in zip(cells.factors, found.z, strict=True)
-        )
-        - aliased,
+        "fitted_effects": cells.design.shape[1]
+        - aliased
+        + sum(
+            np.maximum(f.levels.sum(z) - 1, 0) for f, z in zip(cells.factors, found.z, strict=True)
+        ),
         "boundary": portfolios.any(forced),
+        **{f"slope_{index}": slope for index, slope in enumerate(found.slopes.T)},
         **{f"raw_{index}": raw for index, raw in enumerate(found.between_raw)},
     }
     constants = pl.DataFrame(parameters).fill_nan(None)
@@ -123,7 +130,8 @@ def _solve(cells: Cells, active: Mask, problem: Problem, found: Solution) -> tup
     live, fixed = cells.among(active), problem.given.fixed
     forced, places = np.zeros_like(active), live.places
     boundary = None
-    if problem.multiplies and len(fixed) > 1:
+    can_run_off = len(fixed) > 1 or (live.linear and (fixed or problem.collective == "credibility"))
+    if problem.multiplies and can_run_off:
         # If the cells with losses settle every effect, there is nothing more to look for.
         aliased = identification.aliased(live.among(live.loss != 0), fixed)
         if aliased.any():
@@ -137,9 +145,16 @@ def _solve(cells: Cells, active: Mask, problem: Problem, found: Solution) -> tup
     collective = None if problem.collective == "credibility" else found.collective[places]
     solution = _solved(Solver(live, problem.structure, problem.given, collective, aliased), problem)
     if boundary is not None:
-        solution.collective *= np.exp(boundary.collective)
+        if collective is None:
+            solution.collective *= np.exp(boundary.collective)
+        else:
+            solution.effects[fixed[0]] *= np.exp(
+                live.factors[fixed[0]].levels.spread(boundary.collective)
+            )
         for index, move in boundary.effects.items():
             solution.effects[index] *= np.exp(move)
+    if live.linear:
+        solution.slopes = Slopes(live).of(problem.structure.link(solution.effects[-1]))
     _copy(solution, found, cells, active & ~forced, places)
     everywhere = np.zeros_like(cells.places)
     everywhere[places] = aliased
@@ -162,6 +177,7 @@ def _copy(part: Solution, whole: Solution, cells: Cells, solved: Mask, places: I
     pairs: list[tuple[Vector | Index, Vector | Index]] = [
         (whole.collective, part.collective),
         (whole.within, part.within),
+        (whole.slopes, part.slopes),
         (whole.iterations, part.iterations),
         *zip(whole.between_raw, part.between_raw, strict=True),
     ]

@@ -26,7 +26,9 @@ _LEAST_ODDS, _MOST_ODDS = 1e-8, 1e10
 
 def reml(cells: Cells, given: Variances, run: Run, most: int) -> Variances:
     """Each portfolio's variances. σ² is NaN where the fixed factors leave nothing for it."""
-    remaining = identification.dense_levels(cells, list(range(len(cells.factors)))).max()
+    remaining = identification.dense_levels(
+        cells, list(range(len(cells.factors) - len(cells.linear)))
+    ).max()
     if remaining > design.MOST_DENSE_LEVELS:
         raise DataError(
             f'method="reml" takes at most {design.MOST_DENSE_LEVELS:,} levels outside the largest '

@@ -42,5 +42,6 @@ class ShrunkTariff(Tariff):
                 f"{name}: {kinds.get(variance, 'shrunk, variance given')}"
                 for name, variance in zip(self._factors, self._between(), strict=True)
             ),
+            *self._regressor_assumptions(),
             describe_collective(self.collective),
         ]

@@ -8,7 +8,7 @@ from enum import IntEnum
 import numpy as np
 
 from polars_cred.models.tariffs.cells import Cells
-from polars_cred.numerics.arrays import Index, Mask, Vector
+from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 
 # The between variance that gives z = 1.
 FIXED = math.inf
@@ -55,6 +55,7 @@ class Solution:
     effects: list[Vector]
     z: list[Vector]
     between_raw: list[Vector]
+    slopes: Array
     iterations: Index
     trouble: Index
 
@@ -69,5 +70,6 @@ class Solution:
             [np.full(factor.size, neutral) for factor in cells.factors],
             [np.zeros(factor.size) for factor in cells.factors],
             [each(variance) for variance in given.between],
+            np.zeros((len(collective), cells.design.shape[1])),
             *np.zeros((2, len(collective)), dtype=np.intp),
         )

@@ -14,6 +14,7 @@ from polars_cred.estimation.run import Unsettled
 from polars_cred.models.tariffs import dispersion
 from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.regressors import Slopes
 from polars_cred.models.tariffs.solution import Solution, Trouble, Variances
 from polars_cred.models.tariffs.structures import Structure
 from polars_cred.numerics.acceleration import Step, fixed_point
@@ -76,7 +77,12 @@ class Solver:
                 old = found.effects[index]
                 working = structure.working(sums, structure.join(own, spread(found.collective)))
                 weight, residual = map(factor.sum, working)
-                centres.append(self._update(found, index, *structure.margin(weight, residual, old)))
+                if index in self.cells.linear:
+                    self._update_slopes(found, weight, residual)
+                else:
+                    centres.append(
+                        self._update(found, index, *structure.margin(weight, residual, old))
+                    )
                 own = structure.join(own, structure.remove(found.effects[index], old)[factor.codes])
                 level_weights.append(weight)
             joined[place] = own
@@ -89,9 +95,15 @@ class Solver:
         if self.given.within is None:
             # A lone risk under a given collective takes only its z of the one degree of freedom.
             own_z = sum(f.levels.sum(z) for f, z in zip(self.cells.factors, found.z, strict=True))
-            shared = np.where(self._alone, own_z, 1.0 - self.aliased)
+            shared = np.where(self._alone, own_z, 1.0 + self.cells.design.shape[1] - self.aliased)
             found.within, freedom = dispersion.noise(
-                self.cells, structure, self._passes, found, fixed, level_weights, shared
+                self.cells,
+                structure,
+                self._passes,
+                found,
+                fixed + self.cells.linear,
+                level_weights,
+                shared,
             )
             found.trouble[freedom < 1e-6] = Trouble.TOO_FEW
 
@@ -126,6 +138,14 @@ class Solver:
             found.collective = structure.join(found.collective, centre)
         found.effects[index], found.z[index] = new, z
         return centre
+
+    def _update_slopes(self, found: Solution, weight: Vector, residual: Vector) -> None:
+        structure, free_level = self.structure, self._recentres or bool(self.given.fixed)
+        line, level = self._slopes.step(
+            weight, residual, free_level=free_level, limited=bool(structure.neutral)
+        )
+        found.effects[-1] = structure.join(found.effects[-1], structure.unlink(line))
+        found.collective = structure.join(found.collective, structure.unlink(level))
 
     def _between(self, index: int, u: Vector, x: Vector, within: Vector) -> Vector:
         levels = self.cells.factors[index].levels
@@ -188,6 +208,10 @@ class Solver:
     @cached_property
     def _passes(self) -> Passes:
         return Passes(self.cells)
+
+    @cached_property
+    def _slopes(self) -> Slopes:
+        return Slopes(self.cells)
 
     @cached_property
     def _level_weights(self) -> dict[int, Vector]:

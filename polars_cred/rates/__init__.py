@@ -1,0 +1,1 @@
+"""From estimates to rates that can be charged."""

@@ -1,0 +1,50 @@
+"""A fit of format 1 as one of format 2. Its warnings and its date were not kept."""
+
+from collections.abc import Callable
+
+import polars as pl
+
+from polars_cred.common.files import Manifest
+from polars_cred.results.balance import balance
+
+Reader = Callable[[str], pl.DataFrame]
+
+
+def migrated(manifest: Manifest, table: Reader) -> tuple[Manifest, Reader]:
+    rows, model, predictor = table("table"), manifest["model"], manifest["predictor"]
+    weight, observed = rows["weight"], rows["observed"]
+    premium = weight * rows["estimate"]
+    # A trend's table is not priced at each risk's own periods, and a tail shape is no premium.
+    if model == "Hachemeister" or "Pareto" in manifest["arguments"].get("prior", ""):
+        premium = premium.clear(rows.height)
+    by = [rows[name] for name in manifest["by"]]
+    made = {"table": rows, "balance": balance(by, weight, weight * observed, premium)}
+
+    if not predictor["terms"][-1]["lookups"]:
+        predictor["base_rate"] = predictor["terms"].pop()["default"]
+    for term in predictor["terms"]:
+        term["along"] = {}
+    if is_tariff := model in ("Additive", "Multiplicative", "MarginalTotals"):
+        for term, name in zip(predictor["terms"][1:], manifest["levels"], strict=True):
+            term["factor"] = name
+        made["design"] = _design(manifest, rows, table("parameters"))
+    added: Manifest = {"warnings": None, "origin": {}, "design": is_tariff, "parts": []}
+    added["never_negative"] = not (observed < 0).any()
+    return manifest | added, lambda name: made[name] if name in made else table(name)
+
+
+def _design(manifest: Manifest, rows: pl.DataFrame, parameters: pl.DataFrame) -> pl.DataFrame:
+    """Marginal totals kept no dispersion, so its standard errors stay unknown."""
+    working = rows["weight"]
+    if manifest["predictor"]["combine"] == "product":
+        power = float(manifest["arguments"].get("power", 1))
+        working = working * rows["estimate"] ** (2 - power) * (rows["estimate"] > 0)
+    noise = parameters["value"].filter(
+        parameters["parameter"].is_in(["dispersion", "within_variance"])
+    )
+    starts = pl.repeat(False, rows.height, eager=True)
+    for name in manifest["by"]:
+        starts |= (rows[name] != rows[name].shift()).fill_null(False)
+    dispersion = noise.gather(starts.cum_sum()) if len(noise) else working.clear(rows.height)
+    cells = pl.DataFrame({"working": working, "dispersion": dispersion}).with_row_index("row")
+    return cells.filter(pl.col("working") > 0)
