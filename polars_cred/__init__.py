@@ -5,7 +5,7 @@ from polars_cred.distributed.cluster import fit_distributed
 from polars_cred.errors import ConvergenceError, CredibilityWarning, DataError
 from polars_cred.estimation.model import Model
 from polars_cred.experience.experience import Experience, load_experience
-from polars_cred.fit import Fit, load
+from polars_cred.fit import Fit, combine, load
 from polars_cred.models.bayes.bayes import Bayes
 from polars_cred.models.bayes.priors import (
     BinomialBeta,
@@ -72,6 +72,7 @@ __all__ = [
     "actual_to_expected",
     "backtest",
     "cap_changes",
+    "combine",
     "cross_validate",
     "datasets",
     "fit_distributed",

@@ -11,10 +11,14 @@ from polars_cred.common import arguments, frames
 from polars_cred.common.files import PathLike
 from polars_cred.common.frames import Frame
 from polars_cred.errors import warn
-from polars_cred.handover import charts, summary, workbook
+from polars_cred.handover import summary
+from polars_cred.handover.charts import kinds
+from polars_cred.handover.workbook import book
 from polars_cred.results import storage
+from polars_cred.results.combination import combination
 from polars_cred.results.predict import predict
 from polars_cred.results.record import Record
+from polars_cred.results.relativities import COLUMNS, Base, relativities
 from polars_cred.results.watch import OnUnseen
 
 
@@ -107,19 +111,48 @@ class Fit:
         storage.write(self._record, path)
 
     @arguments.suggesting
-    def plot(self, kind: str | None = None, *, most: int | None = None) -> Any:
+    def relativities(self, base: Base = None) -> pl.DataFrame:
+        """A tariff's levels against a base level of each factor, with the base premium.
+
+        A risk's estimate is `base_premium` times its relativities, or for an additive tariff plus
+        them. Where they multiply, `std_error` is that of the logarithm, as in a GLM.
+
+        Args:
+            base: A base level by factor, or a value by regressor. Left out: that of most weight.
+        """
+        table = relativities(self._record, base)
+        by = table.columns[: len(self._record.by)]
+        return frames.with_names(table.select(*by, *COLUMNS), self._record.by)
+
+    @arguments.suggesting
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        most: int | None = None,
+        base: Base = None,
+        bands: pl.DataFrame | None = None,
+    ) -> Any:
         """An Altair chart. Needs the extra `plot`.
 
         Args:
-            kind: "estimates" (beside what was observed), "credibility" (z against weight),
-                "relativities" or "trend". Left out: the one that suits the model.
-            most: How many risks, or levels of a factor, to show. The chart says what is left out.
+            kind: "estimates" (beside what was observed), "credibility" (z against weight), "lift",
+                "relativities", "trend" or "history". Left out: the one that suits the model.
+            most: How many risks, levels or bands to show. The chart says what is left out.
+            base: For "relativities", as in `relativities`.
+            bands: For "lift", a table from `actual_to_expected`, such as for held-out rows.
         """
-        return charts.chart(self._record, kind, most)
+        return kinds.chart(self._record, kind, most, base, bands)
 
-    def write_excel(self, path: PathLike) -> None:
-        """Write the assumptions, the parameters and the tables. Needs the extra `excel`."""
-        workbook.write(self._record, path)
+    @arguments.suggesting
+    def write_excel(self, path: PathLike, *, cells: bool | None = None, base: Base = None) -> None:
+        """Write a workbook for a reviewer. Needs the extra `excel`.
+
+        Args:
+            cells: Whether to write `table`. Left out: yes, but for a tariff of over 50,000 cells.
+            base: As in `relativities`.
+        """
+        book.write(self._record, path, cells, base)
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._record)
@@ -131,3 +164,23 @@ class Fit:
 def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save` wrote, in this release or an earlier one."""
     return Fit(storage.read(path))
+
+
+def combine(*fits: Fit) -> Fit:
+    """One fit that predicts the product of these, such as frequency × severity.
+
+    Their factors may differ. It predicts, saves, plots and exports like any other.
+
+    >>> import polars as pl, polars_cred as cred
+    >>> rows = pl.DataFrame({"area": ["town", "country"], "years": 100, "n": [10, 5], "cost": 9000})
+    >>> frequency = cred.MarginalTotals("area", loss="n", weight="years").fit(rows)
+    >>> severity = cred.MarginalTotals("area", loss="cost", weight="n").fit(rows)
+    >>> combine(frequency, severity).predict(rows)["estimate"].round(6).to_list()
+    [90.0, 90.0]
+    """
+    for fit in fits:
+        if not isinstance(fit, Fit):
+            raise TypeError(f"`combine` takes fits, as from model.fit(frame), not {fit!r}.")
+    if len(fits) < 2:
+        raise ValueError("`combine` needs at least two fits.")
+    return Fit(combination([fit._record for fit in fits]))

@@ -94,7 +94,8 @@ def test_by_equals_separate_fits(case, data, period):
         rows = data.filter(line=line)
         alone = case.model(period=period).fit(rows)
         assert_close(together.table.filter(line=line).drop("line"), alone.table, case.tolerance)
-        assert_close(together.predict(rows), alone.predict(rows), case.tolerance)
+        ahead = rows.with_columns(pl.col("year") + 5)
+        assert_close(together.predict(ahead), alone.predict(ahead), case.tolerance)
         settled = pl.col("parameter") != "iterations"
         assert_close(
             together.parameters.filter(settled, line=line).drop("line"),

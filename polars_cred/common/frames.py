@@ -41,6 +41,13 @@ def with_column(schema: pl.Schema, name: object) -> pl.Schema:
     return pl.Schema({**schema, name: pl.Float64()})
 
 
+def side_by_side(columns: Sequence[pl.Series]) -> pl.DataFrame:
+    """Polars' own constructor, and its slices, rename a column whose name is empty."""
+    table = pl.DataFrame({str(index): column for index, column in enumerate(columns)})
+    table.columns = [column.name for column in columns]
+    return table
+
+
 def with_names(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     """The table with the user's names on its first columns. Ours make way, with an underscore."""
     renamed, taken = table.clone(), list(names)

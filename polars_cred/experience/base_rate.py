@@ -54,7 +54,7 @@ def as_modifiers(cells: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """The cells that a one-way model prices."""
     if layout.keep_observations:
         expected = pl.when(weight > 0).then(weight * base).otherwise(0.0)
-        return cells.with_columns(observed=observed / base, weight=expected)
+        return cells.with_columns(observed=observed / base, weight=expected, exposure=weight)
     return relative(cells).with_columns(observed="x", weight="w").drop("x", "base")
 
 

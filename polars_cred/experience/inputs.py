@@ -42,9 +42,9 @@ class Inputs:
 
     def refuse(self, ours: str, count: int, example: object, cure: str) -> None:
         column = self._numbers[ours]
+        shown = column if isinstance(column, float) else describe(column)
         raise DataError(
-            f"`{ours}` is invalid in {counted(count, 'row')}: "
-            f"{column if isinstance(column, float) else describe(column)} is {show(example)}. {cure}"
+            f"`{ours}` is invalid in {counted(count, 'row')}: {shown} is {show(example)}. {cure}"
         )
 
     def portfolios(self, rows: pl.DataFrame) -> Index:

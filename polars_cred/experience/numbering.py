@@ -14,6 +14,7 @@ Numbers = tuple[Index, int]
 
 def numbered(key: pl.Series) -> Numbers:
     """From 0 and without gaps, for a key without nulls."""
+    key = key.alias("key")
     if key.dtype.is_integer() and key.dtype.base_type() not in (pl.UInt64, pl.Int128, pl.UInt128):
         values = key.to_numpy()
         low, high = int(values.min()), int(values.max())

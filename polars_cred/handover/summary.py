@@ -29,13 +29,15 @@ def warnings(record: Record) -> list[str]:
     return record.warnings
 
 
-def call(record: Record) -> str:
+def calls(record: Record) -> list[str]:
+    if record.parts:
+        return [f"fit {number}: {calls(part)[0]}" for number, part in enumerate(record.parts, 1)]
     given = ", ".join(f"{name}={value}" for name, value in record.arguments.items())
-    return f"{record.model}({given})"
+    return [f"{record.model}({given})"]
 
 
 def as_text(record: Record) -> str:
-    lines = [record.title, f"  {call(record)}"]
+    lines = [record.title, *(f"  {call}" for call in calls(record))]
     for heading, entries in sections(record).items():
         lines += [heading, *(f"  {entry}" for entry in entries)]
     return "\n".join(lines)
@@ -47,7 +49,7 @@ def as_html(record: Record) -> str:
         f"<tr><th {cell}>{heading}</th><td {cell}>"
         f'<pre style="margin: 0; white-space: pre-wrap">{html.escape(chr(10).join(entries))}</pre>'
         "</td></tr>"
-        for heading, entries in {"Model": [call(record)], **sections(record)}.items()
+        for heading, entries in {"Model": calls(record), **sections(record)}.items()
     )
     # The classes keep a notebook from reading a pair of dollar signs as mathematics.
     title = f"<strong>{html.escape(record.title)}</strong>"
@@ -59,7 +61,9 @@ def _data(record: Record) -> list[str]:
     lines = [
         describe_totals(record.data["used"]),
         f"{counted(float(table['n'].sum()), 'observation')}, "
-        f"giving {counted(table.height, 'estimate')} by {', '.join(record.keys)}",
+        f"giving {counted(table.height, 'estimate')}"
+        + f" by {', '.join(record.keys)}"
+        * bool(record.keys),
     ]
     if "periods" in record.origin:
         lines.append(f"periods: {record.origin['periods']}")

@@ -13,7 +13,7 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups, blend, quotient
-from polars_cred.common.frames import now
+from polars_cred.common.frames import now, side_by_side
 from polars_cred.estimation import doubts, tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
 from polars_cred.estimation.model import OnBaseRate
@@ -267,10 +267,9 @@ class Hierarchical(OnBaseRate):
         return found
 
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
+        result = "estimate" if self.base_rate is None else "modifier"
         nodes = [
-            table[:, : table.columns.index("n")].hstack(
-                table[["estimate" if self.base_rate is None else "modifier"]]
-            )
+            side_by_side([*table.get_columns()[: table.columns.index("n")], table[result]])
             for table in levels.values()
         ]
         root = tables.lookup(solved, self._layout(), self._layout().by, "collective")

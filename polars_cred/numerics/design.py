@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
+from polars_cred.numerics.segments import ratio
 
 # A SciPy sparse array with a row for each cell.
 Columns = Any
@@ -14,6 +15,7 @@ Columns = Any
 # their square and whose time with their cube.
 MOST_DENSE_LEVELS = 5_000
 _NEGLIGIBLE = 1e-9
+_ROWS_AT_ONCE = 2_000
 
 
 def indicators(codes: Index, size: int) -> Columns:
@@ -46,6 +48,12 @@ class NormalEquations:
         self.cross = (largest.T @ weighted).tocsr()
         self.rest = (self.others.T @ weighted).tocsr()
 
+    def penalise(self, largest: Vector, others: Vector) -> None:
+        """Add each level's prior weight."""
+        from scipy import sparse
+
+        self.diagonal, self.rest = self.diagonal + largest, self.rest + sparse.diags_array(others)
+
     def through(self, middle: Vector) -> Columns:
         """cross' · diag(middle) · cross."""
         return self.cross.T @ self.cross.multiply(middle[:, None])
@@ -57,7 +65,7 @@ class NormalEquations:
         length = np.sqrt(self.rest.diagonal())
         length[length == 0] = 1
         scale = sparse.diags_array(1 / length)
-        return (scale @ (self.rest - self.through(1 / self.diagonal)) @ scale).tocsr(), length
+        return (scale @ (self.rest - self.through(ratio(1, self.diagonal))) @ scale).tocsr(), length
 
 
 def pivoted(matrix: Array) -> tuple[Array, Index, int]:
@@ -88,5 +96,51 @@ def null_space(equations: NormalEquations) -> Columns:
     if rank:
         others[order[:rank]] = -solve_triangular(root[:rank, :rank], root[:rank, rank:])
     others *= length[order[rank:]] / length[:, None]
-    directions = np.vstack([-(equations.cross @ others) / equations.diagonal[:, None], others])
+    directions = np.vstack([-ratio(equations.cross @ others, equations.diagonal[:, None]), others])
     return sparse.csr_array(np.where(np.abs(directions) > _NEGLIGIBLE, directions, 0))
+
+
+class Covariance:
+    """From the inverse of the equations: variances of differences between effects.
+
+    They are NaN where the data cannot tell the difference.
+    """
+
+    def __init__(self, equations: NormalEquations) -> None:
+        from scipy.linalg.lapack import dpotri
+
+        remainder, length = equations.remainder()
+        root, order, rank = pivoted(remainder.toarray())
+        # Any generalised inverse will do for a difference that the data can tell.
+        self._inverse, kept = np.zeros(remainder.shape), order[:rank]
+        if rank:
+            upper = np.triu(dpotri(root[:rank, :rank])[0])
+            self._inverse[np.ix_(kept, kept)] = (upper + np.triu(upper, 1).T) / np.outer(
+                length[kept], length[kept]
+            )
+        self._own = 1 / np.where(equations.diagonal > 0, equations.diagonal, np.nan)
+        self._through = equations.cross.multiply(np.nan_to_num(self._own)[:, None]).tocsr()
+        # One mix of the directions that change no cell shows which effects they move.
+        free = null_space(equations)
+        moves = free @ np.random.default_rng(0).uniform(1, 2, free.shape[1])
+        self._moves, self._other_moves = np.split(moves, [len(self._own)])
+
+    def within_largest(self, base: int) -> Vector:
+        at_base, variances = self._through[[base]].toarray()[0], []
+        for start in range(0, len(self._own), _ROWS_AT_ONCE):
+            rows = self._through[start : start + _ROWS_AT_ONCE]
+            variances.append(rows.multiply(rows @ self._inverse).sum(axis=1))
+        pulled = self._inverse @ at_base
+        shared = np.concatenate(variances) - 2 * self._through @ pulled + at_base @ pulled
+        return _where_told(self._own + self._own[base] + shared, self._moves - self._moves[base])
+
+    def among_others(self, places: Index, base: int | None) -> Vector:
+        variance, moves = self._inverse.diagonal()[places], self._other_moves[places]
+        if base is not None:
+            variance = variance + self._inverse[base, base] - 2 * self._inverse[base, places]
+            moves = moves - self._other_moves[base]
+        return _where_told(variance, moves)
+
+
+def _where_told(variances: Vector, moves: Vector) -> Vector:
+    return np.where(np.abs(moves) < 1e-6, np.maximum(variances, 0), np.nan)

@@ -50,7 +50,7 @@ class Segments:
         return Segments((occurs.cumsum() - 1)[self.owner[entries]]), occurs
 
 
-def ratio(numerator: NDArray[Any], denominator: NDArray[Any]) -> Array:
+def ratio(numerator: NDArray[Any] | float, denominator: NDArray[Any]) -> Array:
     """0 where the denominator is."""
     return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))
 

@@ -86,7 +86,7 @@ def _capped(rows: pl.DataFrame, inputs: Inputs, down: float, up: float) -> Vecto
     total, moves = portfolios.sum(w * proposed), (proposed > 0) & (w > 0)
 
     def rates(factor: Vector) -> Vector:
-        return np.clip(portfolios.spread(factor) * proposed, low, high)
+        return np.asarray(np.clip(portfolios.spread(factor) * proposed, low, high))
 
     def excess(factor: Vector) -> Vector:
         return portfolios.sum(w * rates(factor)) - total
@@ -99,7 +99,7 @@ def _capped(rows: pl.DataFrame, inputs: Inputs, down: float, up: float) -> Vecto
             f"{inputs.where(rows, int(portfolios.starts[at]))}. They allow from {least[at]:,.10g} "
             f"to {most[at]:,.10g}. Widen them, or scale the proposed rates into that range."
         )
-    # The premium rises with the factor, until every rate is at its cap or those without one pay all.
+    # The premium rises with the factor, until all are at their cap or those without one pay all.
     limited = moves & np.isfinite(high)
     largest = np.maximum(
         portfolios.max(ratio(np.where(limited, high, 0), proposed)),

@@ -6,6 +6,7 @@ import polars as pl
 
 from polars_cred.common.files import Manifest
 from polars_cred.results.balance import balance
+from polars_cred.results.labels import portfolio_of_rows
 
 Reader = Callable[[str], pl.DataFrame]
 
@@ -42,9 +43,9 @@ def _design(manifest: Manifest, rows: pl.DataFrame, parameters: pl.DataFrame) ->
     noise = parameters["value"].filter(
         parameters["parameter"].is_in(["dispersion", "within_variance"])
     )
-    starts = pl.repeat(False, rows.height, eager=True)
-    for name in manifest["by"]:
-        starts |= (rows[name] != rows[name].shift()).fill_null(False)
-    dispersion = noise.gather(starts.cum_sum()) if len(noise) else working.clear(rows.height)
-    cells = pl.DataFrame({"working": working, "dispersion": dispersion}).with_row_index("row")
+    portfolio = portfolio_of_rows(rows, len(manifest["by"]))
+    dispersion = noise.gather(portfolio) if len(noise) else working.clear(rows.height)
+    cells = pl.DataFrame(
+        {"weight": rows["weight"], "working": working, "dispersion": dispersion}
+    ).with_row_index("row")
     return cells.filter(pl.col("working") > 0)

@@ -1,10 +1,60 @@
-"""Match a new frame's keys to a fit's, whatever their dtypes."""
+"""Keys of any dtype: as text, and matched between a fit and a new frame."""
+
+import json
+from collections.abc import Sequence
 
 import polars as pl
 
 from polars_cred.errors import DataError
+from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import is_text, show
 from polars_cred.experience.report import folded
+
+
+def as_text(key: pl.Series) -> pl.Series:
+    """Distinct keys stay distinct."""
+    # A Series' own methods read a name such as ^a.*$ as a pattern.
+    return _as_text(key.alias("key")).alias(key.name)
+
+
+def _as_text(key: pl.Series) -> pl.Series:
+    if isinstance(dtype := key.dtype, pl.BaseExtension):
+        key = key.ext.storage()
+        if dtype.ext_name() == "pandas.interval":
+            closed = json.loads(dtype.ext_metadata() or "{}").get("closed", "right")
+            left, right = "(["[closed in ("left", "both")], ")]"[closed in ("right", "both")]
+            return (left + joined_text(key.struct.unnest().get_columns(), ", ") + right).alias(
+                key.name
+            )
+    if key.dtype == pl.Binary:
+        return key.bin.encode("hex")
+    if isinstance(key.dtype, pl.Duration | pl.Time):
+        return key.dt.to_string("polars" if key.dtype == pl.Duration else "%T%.f")
+    if key.dtype.is_nested():
+        return pl.Series(key.name, list(map(str, key)))
+    return key.cast(pl.String)
+
+
+def joined_text(keys: Sequence[pl.Series], separator: str) -> pl.Series:
+    """Several keys as one text. If that could make two alike, each is quoted."""
+    texts = pl.DataFrame({str(index): as_text(key) for index, key in enumerate(keys)})
+    joined = texts.select(pl.concat_str(pl.all(), separator=separator)).to_series()
+    if len(keys) == 1 or joined.n_unique() == texts.n_unique():
+        return joined
+    quoted = '"' + pl.all().str.replace_all('"', '""') + '"'
+    return texts.select(pl.concat_str(quoted, separator=separator)).to_series()
+
+
+def portfolio_of_rows(table: pl.DataFrame, keys: int) -> pl.Series:
+    """Each row's number, from 0, for the first so many columns, by which the table is sorted."""
+    names = [str(index) for index in range(keys)]
+    first = pl.DataFrame(
+        [
+            pl.int_range(table.height, eager=True),
+            *(table[:, i].alias(n) for i, n in enumerate(names)),
+        ]
+    )
+    return pl.Series(portfolio_numbers(first, names))
 
 
 def comparable(fitted: pl.Series, new: pl.Expr, dtype: pl.DataType) -> tuple[pl.Series, pl.Expr]:
@@ -14,11 +64,12 @@ def comparable(fitted: pl.Series, new: pl.Expr, dtype: pl.DataType) -> tuple[pl.
     if dtype == pl.Null:
         return fitted, new.cast(fitted.dtype)
     common = _common_dtype(fitted.name, fitted.dtype, dtype)
+    fitted, name = fitted.alias("fitted"), fitted.name
     converted = pl.select(_convert(pl.lit(fitted), fitted.dtype, common)).to_series()
     readable = converted.is_not_null()
     if not readable.any() or converted.drop_nulls().n_unique() < fitted.filter(readable).n_unique():
         raise DataError(
-            f"Column {fitted.name!r} is {dtype} here, and the fit's labels, such as {fitted[0]!r}, "
+            f"Column {name!r} is {dtype} here, and the fit's labels, such as {fitted[0]!r}, "
             f"cannot be told apart as {dtype}. Give the column the labels that were fitted."
         )
     return converted, _convert(new, dtype, common)
@@ -27,6 +78,7 @@ def comparable(fitted: pl.Series, new: pl.Expr, dtype: pl.DataType) -> tuple[pl.
 def doubt_about(fitted: pl.Series, new: pl.Series) -> str | None:
     """Why some of the new labels, which count as unseen, may not be meant to."""
     where = f"Column {fitted.name!r} has"
+    fitted = fitted.alias("fitted")
     if new.has_nulls():
         return f"{where} nulls"
     new = new.unique()

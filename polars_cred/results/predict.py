@@ -30,6 +30,8 @@ def predict(
 
 
 def _estimate(record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
+    if record.parts:
+        return math.prod((_estimate(part, rows, watch) for part in record.parts), start=pl.lit(1.0))
     first, *rest = (_value(term, record, rows, watch) for term in record.predictor.terms)
     total = (
         math.prod(rest, start=first) if record.predictor.combine == "product" else sum(rest, first)

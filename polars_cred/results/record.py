@@ -57,6 +57,9 @@ class Record:
     parameters: pl.DataFrame
     levels: dict[str, pl.DataFrame]
     predictor: Predictor
-    # For a tariff's standard errors: the cells with weight, by their `row` in the table, with the
-    # GLM's `working` weight, the `dispersion` and each `regressor_<i>`.
+    # By their `row` in the table. For a tariff's standard errors: the cells, with their `weight`,
+    # the GLM's `working` weight, the `dispersion` and each `regressor_<i>`. For a trend's chart:
+    # the largest risks' `weight` and `observed` mean along the first regressor, `x`.
     design: pl.DataFrame | None = None
+    # The fits whose product this is.
+    parts: tuple["Record", ...] = ()

@@ -16,7 +16,7 @@ _TABLES = ("table", "parameters", "balance")
 _PLAIN = [
     field.name
     for field in dataclasses.fields(Record)
-    if field.name not in (*_TABLES, "levels", "predictor", "design")
+    if field.name not in (*_TABLES, "levels", "predictor", "design", "parts")
 ]
 _TERM_FIELDS = [
     field.name for field in dataclasses.fields(Term) if field.name not in ("lookups", "along")
@@ -56,6 +56,11 @@ def _contents(record: Record) -> tuple[Manifest, dict[str, pl.DataFrame]]:
     }
     manifest["design"] = record.design is not None
     tables |= {} if record.design is None else {"design": record.design}
+    manifest["parts"] = []
+    for index, part in enumerate(record.parts):
+        own, its_tables = _contents(part)
+        manifest["parts"].append(own)
+        tables |= {f"part_{index}/{name}": table for name, table in its_tables.items()}
     return manifest, tables
 
 
@@ -75,5 +80,12 @@ def _build(manifest: Manifest, table: Reader) -> Record:
         **{field: manifest[field] for field in _PLAIN} | fields,
         levels={name: table(f"level_{index}") for index, name in enumerate(manifest["levels"])},
         predictor=Predictor(**manifest["predictor"] | {"terms": terms}),
+        parts=tuple(
+            _build(part, _within(f"part_{i}", table)) for i, part in enumerate(manifest["parts"])
+        ),
         design=table("design") if manifest["design"] else None,
     )
+
+
+def _within(folder: str, table: Reader) -> Reader:
+    return lambda name: table(f"{folder}/{name}")

@@ -37,7 +37,9 @@ def actual_to_expected(
     """
     if bands is not None:
         arguments.count("bands", bands)
-    inputs = Inputs(by, estimate=estimate, loss=loss, weight=1.0 if weight is None else weight)
+    inputs: Inputs = Inputs(
+        by, estimate=estimate, loss=loss, weight=1.0 if weight is None else weight
+    )
     w, rate = pl.col("weight"), pl.col("estimate")
     # A row without weight expects nothing, so it needs an estimate only to find its band.
     needs_rate = (w != 0) | ((pl.col("loss") != 0) & (bands is not None))

@@ -8,6 +8,7 @@ from polars_cred.common import arguments, frames
 from polars_cred.common.frames import Frame
 from polars_cred.errors import DataError, Findings, TooLittleData, raising_findings
 from polars_cred.estimation import driver
+from polars_cred.estimation.model import Model
 from polars_cred.experience.checked import judge
 from polars_cred.experience.fold import fold
 from polars_cred.experience.layout import Layout, show
@@ -55,7 +56,7 @@ def backtest(
     >>> scores.filter(pl.col("quarter").is_null())["model"].to_list()
     ['buhlmann_straub', 'own_mean', 'collective_mean']
     """
-    named = named_models(models)
+    named: dict[str, Model] = named_models(models)
     arguments.column_name("period", period)
     arguments.number("power", power, at_least=1, at_most=2)
     if period in ("model", *SCORES):

@@ -6,6 +6,7 @@ from polars_cred.common import arguments, frames
 from polars_cred.common.frames import Frame, named
 from polars_cred.errors import raising_findings
 from polars_cred.estimation import driver
+from polars_cred.estimation.model import Model
 from polars_cred.experience.checked import judge
 from polars_cred.experience.fold import fold
 from polars_cred.experience.layout import Column, Layout
@@ -37,7 +38,8 @@ def cross_validate(
     >>> scores.filter(pl.col("fold").is_null())["model"].to_list()
     ['buhlmann_straub', 'own_mean', 'collective_mean']
     """
-    chosen, source = named_models(models), frames.lazy(frame)
+    chosen: dict[str, Model] = named_models(models)
+    source = frames.lazy(frame)
     arguments.number("power", power, at_least=1, at_most=2)
     layouts, dtypes = (
         [driver.layout_of(model) for model in chosen.values()],
@@ -55,7 +57,7 @@ def cross_validate(
         rows = source.collect()
         with raising_findings() as findings:
             labels = fold_labels(rows, folds, seed, layouts)
-            found = estimates(rows, chosen, labels, findings, in_time=False)
+            found = estimates(rows, chosen, labels, findings)
             actual = _observations(rows, layouts, labels, found)
         table = score(actual, [*chosen, *BASELINES], power, new_risks=True, gini=True)
         return table.rename({"period": "fold"}).cast(schema)

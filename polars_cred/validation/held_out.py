@@ -38,7 +38,7 @@ def held_out(
     >>> model = cred.BuhlmannStraub("state", ratio="average_claim", weight="claims")
     >>> rows = held_out(cred.datasets.hachemeister(), model, period="quarter")
     >>> rows["estimate"].head(4).round().to_list()
-    [None, None, 1673.0, 1714.0]
+    [None, None, 1683.0, 1715.0]
     """
     if (period is None) == (folds is None):
         raise ValueError("Give exactly one of `period` and `folds`.")
@@ -56,7 +56,7 @@ def held_out(
     def with_estimates(rows: pl.DataFrame) -> pl.DataFrame:
         with raising_findings() as findings:
             labels = fold_labels(rows, split, seed, layouts, in_time=folds is None)
-            (found,) = estimates(rows, models, labels, findings, in_time=folds is None)
+            (found,) = estimates(rows, models, labels, findings, period)
         return rows.hstack([found.alias(name)])
 
     return frames.deferred(frame, source, lambda: with_estimates(source.collect()), schema)
@@ -85,7 +85,7 @@ def fold_labels(
     in_time: bool = False,
 ) -> pl.Series:
     if isinstance(folds, Column):
-        labels = rows.select(resolve(folds, rows.schema)[0]).to_series()
+        labels = rows.select(resolve(folds, rows.schema)[0].alias("fold")).to_series()
         labels = labels.fill_nan(None) if labels.dtype.is_float() else labels
         if labels.has_nulls():
             raise DataError(f"{describe(folds)} is null in {counted(labels.null_count(), 'row')}.")
@@ -114,14 +114,14 @@ def estimates(
     models: Mapping[str, Model],
     labels: pl.Series,
     findings: Findings,
-    *,
-    in_time: bool,
+    period: str | None = None,
 ) -> list[pl.Series]:
-    """Each model's, for every row."""
+    """Each model's, for every row. With `period`, that is the column that the labels are of."""
+    in_time = period is not None
     column = "_".join(["fold", *rows.columns])
     layouts = [split_by(driver.layout_of(model), column) for model in models.values()]
     reduced = fold(select_together(rows.hstack([labels.alias(column)]).lazy(), layouts), layouts)
-    distinct = in_time_order(labels, labels.name) if in_time else labels.unique().sort()
+    distinct = in_time_order(labels, period) if period is not None else labels.unique().sort()
     found = []
     for (name, model), cells in zip(models.items(), reduced, strict=True):
         splits, values = (

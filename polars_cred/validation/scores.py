@@ -83,6 +83,7 @@ def score(
 def _gini(mean: pl.Expr, w: pl.Expr, losses: pl.Expr) -> pl.Expr:
     """Twice the area between the diagonal and the Lorenz curve of losses, in order of `mean`."""
     # Each loss counts with the weight priced below it, less that priced above. Ties are neither.
+    mean = mean.round_sig_figs(12)
     ordered, running = mean.sort(), w.sort_by(mean).cum_sum()
     tie_starts, tie_ends = (ordered.ne_missing(ordered.shift(n)) for n in (1, -1))
     below = pl.when(tie_starts).then(running.shift(fill_value=0.0)).forward_fill()

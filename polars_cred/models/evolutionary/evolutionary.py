@@ -17,7 +17,6 @@ from polars_cred.estimation.model import OnBaseRate, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import n, observed, weight
 from polars_cred.experience.layout import Layout
-from polars_cred.experience.rules import not_negative
 from polars_cred.models.evolutionary.filter import Filter, Observations
 from polars_cred.models.evolutionary.histories import Histories
 from polars_cred.models.evolutionary.reml import Search
@@ -70,8 +69,7 @@ class Evolutionary(RiskModel, OnBaseRate):
         arguments.choice_or_number("collective", self.collective, ["credibility"])
 
     def _layout(self) -> Layout:
-        layout = replace(super()._layout(), squares=False, keep_observations=True)
-        return layout if self.c2 is None else not_negative(layout, "The cap `c2`")
+        return replace(super()._layout(), squares=False, keep_observations=True)
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout = self._layout()
@@ -212,8 +210,8 @@ class Evolutionary(RiskModel, OnBaseRate):
             .group_by(keys)
             .agg(
                 pl.len().cast(pl.Float64).alias("n"),
-                weight.sum(),
-                quotient(pl.sum("loss"), weight.sum()).alias("observed"),
+                pl.sum("exposure").alias("weight"),
+                quotient(pl.sum("loss"), pl.sum("exposure")).alias("observed"),
                 pl.sum("share"),
             )
         )

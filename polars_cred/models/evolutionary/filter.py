@@ -122,5 +122,5 @@ class Filter:
 
     def _total(self, by_risk: Vector) -> Vector:
         if self._count == 1:
-            return by_risk.sum(keepdims=True)
+            return np.array([by_risk.sum()])
         return np.bincount(self._portfolio, by_risk, self._count).astype(float)

@@ -33,7 +33,11 @@ class Histories:
     def of(cls, cells: pl.LazyFrame, layout: Layout, c2: float | None) -> "Histories":
         dtype = cells.collect_schema()["period"]
         known = cells.select(
-            *layout.path, pl.col("period").fill_null(strategy="min"), observed, weight
+            *layout.path,
+            pl.col("period").fill_null(strategy="min"),
+            observed,
+            weight,
+            exposure="exposure" if layout.modifies else weight,
         )
         known = known.with_columns(time=as_time(pl.col("period"), dtype, repr(layout.period)))
         ordered = in_order(now(known), [*layout.path, "period"])
@@ -50,9 +54,9 @@ class Histories:
 
         capped = x
         if c2 is not None:
-            typical = Samples(ordered.select(*layout.path, observed, weight), layout.path).scale(
-                1, c2
-            )
+            typical = Samples(
+                ordered.select(*layout.path, observed.clip(lower_bound=0), weight), layout.path
+            ).scale(1, c2)
             capped = np.minimum(x, (1 + c2) * typical[by_risk.owner])
         loading = ratio(
             portfolios.sum(by_risk.sum(w * (x - capped))), portfolios.sum(by_risk.sum(w))

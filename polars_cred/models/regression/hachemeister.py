@@ -29,6 +29,8 @@ from polars_cred.results.record import Predictor, Term
 _MOST_STRETCH = 5
 # The share of risks that may have no more than one observation to spare, at the origin.
 _MOST_SHORT = 0.25
+# A fit keeps the observed points of so many risks, in at most so many places each, for its chart.
+_CHARTED_RISKS, _CHARTED_POINTS = 50, 120
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -79,6 +81,8 @@ class Hachemeister(RiskModel):
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, terms = self._layout(), range(len(self._terms))
         risks = cross_products(cells, layout.path, list(layout.covariates))
+        risks = now(risks).lazy()
+        run.design = _points(cells, risks, layout.path)
         portfolio = Groups(layout.by)
         risks = risks.with_columns(
             *(portfolio.over(pl.min(f"lowest_{i}")) for i in terms[1:]),
@@ -248,3 +252,20 @@ class Hachemeister(RiskModel):
 
 def _numbered(name: str, matrix: Array) -> dict[str, Array]:
     return {f"{name}_{index}": column for index, column in enumerate(matrix.T)}
+
+
+def _points(cells: pl.LazyFrame, risks: pl.LazyFrame, path: list[str]) -> pl.DataFrame:
+    largest = (
+        risks.with_row_index("row")
+        .sort(weight, descending=True, maintain_order=True)
+        .head(_CHARTED_RISKS)
+    )
+    own = cells.filter(weight > 0).join(
+        largest.select("row", "lowest_1", "highest_1", *path), on=path
+    )
+    x, low = pl.col("regressor_0"), pl.col("lowest_1")
+    place = ((x - low) / (pl.col("highest_1") - low) * (_CHARTED_POINTS - 1)).round().alias("place")
+    points = own.group_by("row", place).agg(
+        weight.sum(), x=(weight * x).sum() / weight.sum(), observed=pl.sum("loss") / weight.sum()
+    )
+    return points.drop("place").sort("row", "x").collect(engine="streaming")

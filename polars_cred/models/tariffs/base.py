@@ -172,7 +172,8 @@ class Tariff(Model):
             "Fixed factors or regressors are aliased, or the table is disconnected. Observed cells "
             "are priced correctly, but the effects are not unique: do not price new combinations.",
         )
-        yield doubts.few_claims_decide(self._layout(), None in self._variances().between)
+        few = doubts.few_claims_decide(self._layout(), None in self._variances().between)
+        yield replace(few, holds=few.holds & pl.col("cells_are_levels"))
         variances = zip(self._factors, self._variances().between, strict=True)
         for index, (name, variance) in enumerate(variances):
             if variance is None:

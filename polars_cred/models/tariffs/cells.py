@@ -70,11 +70,17 @@ class Cells:
         design = (
             frame.select(layout.regressors).to_numpy().reshape(frame.height, len(layout.regressors))
         )
+        weight, mean, squares, n = (
+            frame[name].fill_null(0).to_numpy() for name in ("w", "x", "squares", "n")
+        )
         return cls(
             portfolios,
             np.arange(portfolios.count),
             [Factor.of(each, portfolios) for each in levels],
-            *(frame[name].fill_null(0).to_numpy() for name in ("w", "x", "squares", "n")),
+            weight,
+            mean,
+            squares,
+            n,
             design,
         )
 

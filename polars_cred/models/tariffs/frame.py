@@ -31,7 +31,7 @@ def design(
     working = pl.when(rate > 0).then(w * rate ** (2 - structure.power)) if structure.neutral else w
     row = starts_run(layout.path).cum_sum() - 1 if layout.regressors else pl.int_range(pl.len())
     cells = solved.select(
-        *layout.regressors, row=row.cast(pl.UInt32), working=working, dispersion=dispersion
+        *layout.regressors, weight, row=row.cast(pl.UInt32), working=working, dispersion=dispersion
     )
     return cells.filter(pl.col("working") > 0)
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_cred.models.tariffs.cells import Cells, an_example_of
+from polars_cred.models.tariffs.cells import Cells
 from polars_cred.numerics import design
-from polars_cred.numerics.arrays import Index, Mask, Vector
+from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 
 # Forced cells end at e to the minus this, times a usual rate: as near 0 as a GLM takes them.
 _DEPTH = 30
@@ -22,9 +22,10 @@ _FURTHEST = 600
 @dataclass(frozen=True)
 class Boundary:
     forced: Mask
-    # The logarithms of what takes the forced cells to 0: on the collective, and on each level.
+    # The logarithms of what takes the forced cells to 0: on the collective, levels and slopes.
     collective: Vector
     effects: dict[int, Vector]
+    slopes: Array
 
 
 def largest_first(cells: Cells, factors: list[int]) -> list[int]:
@@ -78,13 +79,18 @@ def aliased(cells: Cells, fixed: list[int]) -> Index:
 
 def boundary(cells: Cells, fixed: list[int], suspects: Mask) -> Boundary:
     """`suspects` are the portfolios whose cells with losses leave some effect open."""
-    effects = {index: np.zeros(cells.factors[index].size) for index in fixed + cells.linear}
-    found = Boundary(np.zeros(len(cells.weight), bool), np.zeros(len(suspects)), effects)
+    effects = {index: np.zeros(cells.factors[index].size) for index in fixed}
+    found = Boundary(
+        np.zeros(len(cells.weight), bool),
+        np.zeros(len(suspects)),
+        effects,
+        np.zeros((len(suspects), cells.design.shape[1])),
+    )
     for portfolio, rows, own in cells.each(suspects & cells.portfolios.any(cells.loss == 0)):
         found.forced[rows], direction = _direction(own, fixed)
         order = largest_first(own, fixed)
         *parts, slopes = np.split(direction, np.cumsum([own.factors[i].size for i in order] or [1]))
-        moves = {i: own.design[an_example_of(own.factors[i])] @ slopes for i in own.linear}
+        moves = {}
         found.collective[portfolio] = 0 if fixed else parts[0][0]
         for index, part in zip(order, parts, strict=False):
             # Most of the weight keeps its usual effects.
@@ -92,7 +98,8 @@ def boundary(cells: Cells, fixed: list[int], suspects: Mask) -> Boundary:
             moves[index] = part - middle
             found.collective[portfolio] += middle
         reach = abs(found.collective[portfolio]) + sum(np.abs(m).max() for m in moves.values())
-        depth = min(_DEPTH, _FURTHEST / max(reach, 1))
+        depth = min(_DEPTH, _FURTHEST / max(reach + np.abs(own.design @ slopes).max(), 1))
+        found.slopes[portfolio] = depth * slopes
         found.collective[portfolio] *= depth
         for index, move in moves.items():
             effects[index][cells.factors[index].levels.owner == portfolio] = depth * move

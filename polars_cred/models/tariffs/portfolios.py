@@ -71,6 +71,9 @@ def solve_portfolios(frame: pl.DataFrame, cells: Cells, problem: Problem) -> pl.
         "iterations": found.iterations,
         "trouble": found.trouble,
         "aliased": aliased,
+        "cells_are_levels": np.any(
+            [f.levels.sizes == portfolios.sizes for f in cells.factors], axis=0
+        ),
         "fitted_effects": cells.design.shape[1]
         - aliased
         + sum(
@@ -144,7 +147,10 @@ def _solve(cells: Cells, active: Mask, problem: Problem, found: Solution) -> tup
 
     collective = None if problem.collective == "credibility" else found.collective[places]
     solution = _solved(Solver(live, problem.structure, problem.given, collective, aliased), problem)
+    if live.linear:
+        solution.slopes = Slopes(live).of(problem.structure.link(solution.effects[-1]))
     if boundary is not None:
+        solution.slopes += boundary.slopes
         if collective is None:
             solution.collective *= np.exp(boundary.collective)
         else:
@@ -153,8 +159,6 @@ def _solve(cells: Cells, active: Mask, problem: Problem, found: Solution) -> tup
             )
         for index, move in boundary.effects.items():
             solution.effects[index] *= np.exp(move)
-    if live.linear:
-        solution.slopes = Slopes(live).of(problem.structure.link(solution.effects[-1]))
     _copy(solution, found, cells, active & ~forced, places)
     everywhere = np.zeros_like(cells.places)
     everywhere[places] = aliased
