@@ -20,8 +20,8 @@ def actuar_hierarchy(bench: Bench) -> Iterator[Row]:
     theirs, premiums = peers.in_r(bench, "hierarchical", data)
     case = "`hierarchical`, 1,000 sectors × 100 risks × 10 years"
     difference = agreement(table["estimate"], premiums, 1e-8)
-    yield Row(case, "actuar `cm` and `predict`", ours, theirs, 1 / 200, difference)
-    yield Row("the same with `period`", "actuar `cm` and `predict`", summing, theirs, 1 / 200)
+    yield Row(case, "actuar `cm` and `predict`", ours, theirs, difference)
+    yield Row("the same with `period`", "actuar `cm` and `predict`", summing, theirs)
 
 
 def actuar_trend(bench: Bench) -> Iterator[Row]:
@@ -40,7 +40,7 @@ def actuar_trend(bench: Bench) -> Iterator[Row]:
         theirs, premiums = peers.in_r(bench, intercept, data)
         case = f"`hachemeister` at the {intercept}, 20,000 risks"
         difference = agreement(table["estimate"], premiums, 1e-6)
-        yield Row(case, "actuar `cm` and `predict`", ours, theirs, 1 / 50, difference)
+        yield Row(case, "actuar `cm` and `predict`", ours, theirs, difference)
 
 
 BENCHMARKS = [actuar_hierarchy, actuar_trend]

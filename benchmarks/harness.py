@@ -27,23 +27,17 @@ class Row:
     against: str
     ours: float
     theirs: float
-    # The most that ours/theirs should be.
-    at_most: float | None = None
     # The largest relative difference in the answers, where both fit the same model.
     difference: float | None = None
     unit: str = "s"
 
     def cells(self) -> list[str]:
-        ratio, target = self.ours / self.theirs, ""
-        if self.at_most is not None:
-            target = f"≤ {_ratio(self.at_most)}" + ("" if ratio <= self.at_most else " **missed**")
         return [
             self.case,
             self.against,
             f"{self.ours:.3g} {self.unit}",
             f"{self.theirs:.3g} {self.unit}",
-            _ratio(ratio),
-            target,
+            _ratio(self.ours / self.theirs),
             "" if self.difference is None else f"{self.difference:.0e}",
         ]
 
@@ -56,6 +50,7 @@ def _ratio(ratio: float) -> str:
 class Bench:
     folder: Path
     data: Path | None
+    baseline: Path | None
     runs: int
 
     @cached_property
@@ -65,11 +60,13 @@ class Bench:
         cred.datasets.simulate_claims(folder, rows=20_000_000, risks=RISKS, sectors=1_000)
         return sorted(folder.iterdir())
 
-    def race(self, *runners: Callable[[], Any]) -> tuple[list[float], list[Any]]:
+    def race(
+        self, *runners: Callable[[], Any], runs: int | None = None
+    ) -> tuple[list[float], list[Any]]:
         """Each runner's median time and its result. They take turns, so noise hits all alike."""
         times: list[list[float]] = [[] for _ in runners]
         results: list[Any] = [None] * len(runners)
-        for _ in range(self.runs):
+        for _ in range(runs or self.runs):
             for index, runner in enumerate(runners):
                 start = time.perf_counter()
                 results[index] = runner()

@@ -29,10 +29,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cred.CredibilityWarning)
     name, driver, *files = sys.argv[1:]
     model, scan, start = MODELS[name], pl.scan_parquet(files), time.perf_counter()
-    table = (
-        model.fit(scan, progress=False).table
-        if driver == "fold"
-        else model.estimate(scan).collect()
-    )
-    seconds = time.perf_counter() - start
-    print(json.dumps([seconds, peak_gigabytes(), table["estimate"].head(1000).to_list()]))
+    if driver == "fit":
+        model.fit(scan, progress=False)
+    else:
+        model.estimate(scan).collect()
+    print(json.dumps([time.perf_counter() - start, peak_gigabytes()]))

@@ -27,9 +27,9 @@ def rscript(*arguments: object) -> str:
 
 
 def in_r(bench: Bench, task: str, data: pl.DataFrame) -> tuple[float, pl.Series]:
-    """The median time of a task in peers.R, and its answers. These are slow: three runs at most."""
+    """The time of a task in peers.R, and its answers. These are slow, so they run once."""
     given, answers = bench.folder / "given.csv", bench.folder / "answers.csv"
     data.write_csv(given)
     script = Path(__file__).with_name("peers.R")
-    seconds = float(rscript(script, task, given, answers, min(bench.runs, 3)))
+    seconds = float(rscript(script, task, given, answers, 1))
     return seconds, pl.read_csv(answers, infer_schema_length=None)["answer"]

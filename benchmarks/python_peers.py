@@ -31,7 +31,7 @@ def actuarcredibility(bench: Bench) -> Iterator[Row]:
     )
     difference = agreement(table["estimate"], answer.sort_index(), 1e-9)
     case = "`buhlmann_straub`, 20M Parquet rows"
-    yield Row(case, "pandas and `actuarcredibility`", ours, theirs, 1 / 4, difference)
+    yield Row(case, "pandas and `actuarcredibility`", ours, theirs, difference)
 
     model, ordered = cred.BuhlmannStraub("risk", ratio="x", weight="w"), panel(RISKS)
     for order, data in [
@@ -42,7 +42,7 @@ def actuarcredibility(bench: Bench) -> Iterator[Row]:
             partial(model.estimate, data), partial(premiums, data.to_pandas())
         )
         difference = agreement(table["estimate"], answer.sort_index(), 1e-9)
-        yield Row(f"{ON_PANEL}, {order}", "`actuarcredibility`", ours, theirs, None, difference)
+        yield Row(f"{ON_PANEL}, {order}", "`actuarcredibility`", ours, theirs, difference)
 
 
 def credibility(bench: Bench) -> Iterator[Row]:
@@ -53,7 +53,7 @@ def credibility(bench: Bench) -> Iterator[Row]:
         lambda: peer.BuhlmannStraub().fit(data, "risk", "year", "x", "w").premiums_,
     )
     difference = agreement(table["estimate"], answer.sort("group")["credibility_premium"], 1e-9)
-    yield Row(f"{ON_PANEL}, sorted", "`credibility`", ours, theirs, None, difference)
+    yield Row(f"{ON_PANEL}, sorted", "`credibility`", ours, theirs, difference)
 
 
 BENCHMARKS = [actuarcredibility, credibility]

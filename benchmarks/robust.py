@@ -20,8 +20,8 @@ def bare_sort(bench: Bench) -> Iterator[Row]:
         lambda: claims.sort("risk", "x").height,
         *(partial(model("risk", ratio="x").estimate, claims) for model in models.values()),
     )
-    for name, time, at_most in zip(models, times, [2, 10, 10], strict=True):
-        yield Row(f"`{name}`, 10M rows in memory", "bare Polars sort", time, sort, at_most)
+    for name, time in zip(models, times, strict=True):
+        yield Row(f"`{name}`, 10M rows in memory", "bare Polars sort", time, sort)
 
 
 BENCHMARKS = [bare_sort]

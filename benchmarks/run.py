@@ -9,19 +9,21 @@ import warnings
 from pathlib import Path
 
 import against_actuar
+import drift
+import files
 import polars as pl
 import python_peers
-import reading
 import robust
 import size
+import summing
 import tariffs
 from harness import Bench, NotRun
 
 import polars_cred as cred
 
-MODULES = [reading, python_peers, against_actuar, tariffs, robust, size]
+MODULES = [summing, python_peers, against_actuar, tariffs, drift, robust, files, size]
 BENCHMARKS = {each.__name__: each for module in MODULES for each in module.BENCHMARKS}
-HEADER = ["Case", "Against", "Ours", "Theirs", "Ours / theirs", "Target", "Answers differ by"]
+HEADER = ["Case", "Against", "Ours", "Theirs", "Ours / theirs", "Answers differ by"]
 
 
 def main() -> None:
@@ -29,6 +31,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=BENCHMARKS)
     parser.add_argument("--runs", type=int, default=5, help="each time is the median of so many")
     parser.add_argument("--data", type=Path, help="a folder with the real data sets, as Parquet")
+    parser.add_argument("--baseline", type=Path, help="a checkout of another version, to race")
     options = parser.parse_args()
     warnings.simplefilter("ignore", cred.CredibilityWarning)
 
@@ -39,7 +42,7 @@ def main() -> None:
     show(HEADER)
     show(["---"] * len(HEADER))
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), options.data, options.runs)
+        bench = Bench(Path(folder), options.data, options.baseline, options.runs)
         for name in options.only:
             try:
                 for row in BENCHMARKS[name](bench):

@@ -1,7 +1,7 @@
 """Build a motor frequency tariff, and score it on policies that it has not seen.
 
 Age is fixed, as in a GLM. Make, model and district have many thin levels, and are shrunk. The
-policies are simulated. Given french_make_model.parquet (see docs/benchmarks.md), it scores that
+policies are simulated. Given french_make_model.parquet (see docs/sources.md), it scores that
 instead.
 """
 

@@ -25,6 +25,7 @@ def run_example(name, *arguments, cwd):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:Fitting marginal_totals before 2019")
 def test_page_runs_and_its_links_hold(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}

@@ -56,8 +56,7 @@ def relativities_chart(alt: Any, record: Record, most: int, base: Base) -> Any:
     notes = [
         "Against each factor's base level. Bars: 95% intervals.",
         "Observed values are not adjusted for the other factors.",
-        "Points past the scale are drawn at its edge"
-        + ", and rates of 0 are not drawn." * multiply,
+        "Points past the scale are drawn at its edge." + " Rates of 0 are not drawn." * multiply,
     ]
     drawn = (
         _panel(alt, name, rows, note, scale, multiply) for name, (rows, note) in panels.items()
