@@ -22,7 +22,8 @@ def test_equals_refitting_on_the_earlier_rows(case, period):
         scores = data.cred.backtest({"it": model}, period="year", start=2020, new_risks=True)
         rows = model.fit(data.filter(pl.col("year") < 2020)).predict(data.filter(year=2020))
     w = pl.lit(1) + 0 * pl.col("exposure") if case.method == "buhlmann" else pl.col("exposure")
-    cells = rows.group_by("line", *case.key_columns).agg(
+    regressors = case.options.get("regressors", []) if case.method == "additive" else []
+    cells = rows.group_by("line", *case.key_columns, *regressors).agg(
         w=w.sum(), actual=pl.sum("claims"), expected=(w * pl.col("estimate")).sum()
     )
     w, actual, expected = (cells[name].to_numpy() for name in ("w", "actual", "expected"))

@@ -230,3 +230,14 @@ def test_backtests(rows, risk, columns, start, expected):
         )
     found = scores.filter(pl.nth(1).is_null())["relative_error"][: len(expected)]
     assert found.to_list() == pytest.approx(expected, abs=0.005)
+
+
+def test_the_step_is_a_year_when_risks_renew_on_different_days():
+    rows = cred.datasets.hachemeister()
+    model = cred.Evolutionary("state", period="day", ratio="average_claim", weight="claims")
+    same, staggered = (
+        model.fit(rows.with_columns(day=pl.date(2000 + pl.col("quarter"), 1, day))).table
+        for day in (1, pl.col("state"))
+    )
+    for name in "z", "estimate", "std_error":
+        assert staggered[name].to_list() == pytest.approx(same[name].to_list(), rel=0.02)

@@ -129,6 +129,25 @@ def test_every_kind_of_format_1_predictor_still_works(name, row, expected):
     assert fit.plot().to_dict()["title"]
 
 
+def test_a_format_2_product_of_tariffs_still_opens():
+    """Frequencies 0.1 and 0.3 that double each year, and severities 100 and 50."""
+    fit = cred.load(FIXTURES / "format-2" / "combined.cred")
+    rows = pl.DataFrame({"fleet": ["bus", "van"], "year": [1, 3]})
+    assert fit.predict(rows)["estimate"].to_list() == close([10, 60], 1e-6)
+    table = fit.relativities(base={"fleet": "bus"})
+    assert table["relativity"].to_list() == close([1, 1.5, 2], 1e-6)
+    assert table["std_error"].count() == 3
+    assert fit.balance.select("loss", "premium").row(0) == close((7500, 7500), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["evolutionary", "hachemeister"])
+def test_format_2_predictions_over_time_still_work(name):
+    fit = cred.load(FIXTURES / "format-2" / f"{name}.cred")
+    saved = pl.read_csv(FIXTURES / "format-2" / "predictions.csv")
+    assert fit.predict(saved)["estimate"].to_list() == close(saved[name].to_list())
+    assert fit.plot().to_dict()["title"]
+
+
 def test_format_1_experience_still_merges():
     early = cred.load_experience(FIXTURES / "format-1" / "experience.cred")
     fit = MODEL.fit(early.merge(MODEL.reduce(DATA.filter(pl.col("quarter") > 8))))

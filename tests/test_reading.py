@@ -421,8 +421,6 @@ FLEETS = [("bus", 2020, 1.5), ("van", 2021, 20.0), ("taxi", 2020, 3.0)]
         "fleet year loss\nbus\t2020\t1.5\nvan\t2021\t20\ntaxi\t2020\t3\n",
         '"fleet" "year" "loss"\n"1" "bus" 2020 1.5\n"2" "van" 2021 20\n"3" "taxi" 2020 3\n',
         '"fleet","year","loss"\n"1","bus",2020,1.5\n"2","van",2021,20\n"3","taxi",2020,3\n',
-        "fleet\tyear\tloss\n1\tbus\t2020\t1.5\n2\tvan\t2021\t20\n3\ttaxi\t2020\t3\n",
-        "  fleet year loss\n1   bus 2020  1.5\n2   van 2021 20.0\n3  taxi 2020  3.0\n",
         "fleet¦year¦loss\nbus¦2020¦1.5\nvan¦2021¦20\ntaxi¦2020¦3",
         "fleet year loss\nbus" + " " * 50_000 + "2020 1.5\nvan 2021 20\ntaxi 2020 3",
     ],
@@ -430,6 +428,19 @@ FLEETS = [("bus", 2020, 1.5), ("van", 2021, 20.0), ("taxi", 2020, 3.0)]
 )
 def test_tables_aligned_by_hand_or_written_by_r(read, content):
     table = read(content, separator="¦" if "¦" in content else None)
+    assert (table.columns, table.rows()) == (["fleet", "year", "loss"], FLEETS)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "fleet\tyear\tloss\n1\tbus\t2020\t1.5\n2\tvan\t2021\t20\n3\ttaxi\t2020\t3\n",
+        "  fleet year loss\n1   bus 2020  1.5\n2   van 2021 20.0\n3  taxi 2020  3.0\n",
+    ],
+)
+def test_row_names_without_quotes_are_dropped_with_a_warning(read, content):
+    with pytest.warns(cred.CredibilityWarning, match="row names"):
+        table = read(content)
     assert (table.columns, table.rows()) == (["fleet", "year", "loss"], FLEETS)
 
 
@@ -550,3 +561,54 @@ def test_durations_and_other_formats(kind, tmp_path):
     table = cred.read_experience(path)
     assert table["hours"].dt.total_hours().to_list() == [36, 21_606, 12]
     assert table.row(0)[2:] == (datetime.date(2023, 3, 15), 1.728)
+
+
+@pytest.mark.parametrize(
+    "text", ["policy;exposure\n1;0.5;100\n2;1.5;200\n", '"name","amount"\n"A",1,250\n"B",2,500\n']
+)
+def test_a_header_one_field_short_is_not_taken_for_r_in_silence(read, text):
+    with pytest.warns(cred.CredibilityWarning, match="one field more than the header"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "state total loss\nOhio 2000\nUtah 2010\nIowa 1990\n",
+        "risk class claims exposure\nA 0 1\nB 2 5\nC 1 3\n",
+        '"id" "when"\n"A" 2020-01-01 10:00:00\n"B" 2020-01-02 11:00:00\n',
+    ],
+)
+def test_spaces_inside_names_or_values_shift_no_column(read, text):
+    with pytest.raises(cred.DataError):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        (
+            "name\tnote\tloss\nNew York\t\t1\t\nOhio\tfire\t2\nUtah\thail\t3\n",
+            [("New York", None, 1), ("Ohio", "fire", 2), ("Utah", "hail", 3)],
+        ),
+        ("id  loss\n#1  10\n#2  20\n*3  30\n", [("#1", 10), ("#2", 20), ("*3", 30)]),
+        (
+            "fleet  loss\nSmith, J  1500\nJones, K  20\nLee, A  7\n",
+            [("Smith, J", 1500), ("Jones, K", 20), ("Lee, A", 7)],
+        ),
+        ("name\nNew York\nNew Jersey\n", [("New York",), ("New Jersey",)]),
+    ],
+)
+def test_labels_are_not_taken_for_separators_or_notes(read, text, rows):
+    assert read(text).rows() == rows
+
+
+def test_durations_in_many_columns_that_end_on_different_rows(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "hours.xlsx") as book:
+        sheet, hours = book.add_worksheet(), book.add_format({"num_format": "[h]:mm"})
+        sheet.write_column(0, 0, ["risk", *"abcdefghijklmn"])
+        for column in range(1, 13):
+            sheet.write(0, column, f"span {column}")
+            sheet.write_column(1, column, [2.5] * (column + 2), hours)
+    first = cred.read_experience(tmp_path / "hours.xlsx").row(0)
+    assert first == ("a", *[datetime.timedelta(hours=60)] * 12)

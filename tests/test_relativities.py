@@ -239,3 +239,40 @@ def test_massachusetts_towns_as_lmer():
     assert [fit.parameter("slope", name) for name in ("YEAR", "PCI", "PPSM")] == close(
         [2.00561821, -0.00384284787, 0.0167472538], 1e-5
     )
+
+
+FOUR_CELLS = pl.DataFrame(
+    {"a": [1, 1, 2, 2], "b": list("pqpq"), "w": 1000.0, "c": [10, 90, 20, 60], "rate": [5, 20] * 2}
+).with_columns(cost=pl.col("c") * pl.col("rate"))
+BY_EXPOSURE, BY_CLAIMS = {"loss": "c", "weight": "w"}, {"loss": "cost", "weight": "c"}
+
+
+@pytest.mark.parametrize(
+    "severity",
+    [
+        cred.MarginalTotals(["a", "b"], **BY_CLAIMS),
+        cred.Multiplicative("a", fixed="a", base_rate="rate", dispersion=1, **BY_CLAIMS),
+    ],
+)
+def test_a_product_gives_no_premium_that_its_cells_do_not_settle(severity):
+    frequency = cred.MarginalTotals("a", **BY_EXPOSURE).fit(FOUR_CELLS)
+    both = cred.combine(severity.fit(FOUR_CELLS), frequency)
+    assert both.balance.select("loss", "premium").row(0) == (3150, None)
+    assert both.relativities().filter(factor="a")["weight"].to_list() == [2000, 2000]
+
+
+def test_levels_of_two_dtypes_are_not_listed_twice():
+    both = cred.combine(
+        cred.MarginalTotals("a", **BY_EXPOSURE).fit(FOUR_CELLS),
+        cred.MarginalTotals("a", **BY_CLAIMS).fit(FOUR_CELLS.cast({"a": pl.Float64})),
+    )
+    with pytest.raises(cred.DataError, match="Cast it before fitting"):
+        both.relativities()
+
+
+def test_fits_without_keys_combine():
+    parts = (
+        cred.LimitedFluctuation(standard=1, **own).fit(FOUR_CELLS)
+        for own in (BY_EXPOSURE, BY_CLAIMS)
+    )
+    assert cred.combine(*parts).table["estimate"].to_list() == pytest.approx([3150 / 4000])

@@ -554,3 +554,22 @@ def test_many_small_portfolios_equal_their_own_fits(model):
         together = model(["sector", "region"], **COUNTS, by="line").estimate(pl.concat(parts))
         apart = pl.concat(model(["sector", "region"], **COUNTS).estimate(part) for part in parts)
     assert_close(together.drop("line"), apart, 1e-7)
+
+
+@pytest.mark.parametrize("structure", ["multiplicative", "additive"])
+def test_a_period_does_not_average_a_regressor_away(structure):
+    rows = pl.DataFrame(
+        {"a": "x", "year": [1, 1, 2, 2], "age": [20, 60, 20, 60], "w": 100.0, "c": [20, 10, 22, 12]}
+    )
+    model = cred.MarginalTotals(
+        "a", regressors="age", period="year", loss="c", weight="w", structure=structure
+    )
+    for fit in model.fit(rows), model.fit(model.reduce(rows[:1]).merge(model.reduce(rows[1:]))):
+        assert fit.predict(rows)["estimate"].to_list() == pytest.approx([0.21, 0.11] * 2)
+
+
+def test_recoveries_that_leave_no_positive_tariff_are_named():
+    rows = pl.DataFrame({"a": [0, 0, 1], "b": [0, 1, 1], "w": 1.0, "c": [3, -1, 3]})
+    model = cred.MarginalTotals(["a", "b"], net_recoveries=True, loss="c", weight="w")
+    with pytest.raises(cred.DataError, match="Recoveries outweigh"):
+        model.fit(rows)

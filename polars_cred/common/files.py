@@ -41,6 +41,8 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     An OSError inside names `path`, and not the draft or any other working file.
     """
     try:
+        if os.fspath(path).endswith(("/", os.sep)):
+            raise OSError(errno.EISDIR, "This is a folder")
         target = Path(os.path.realpath(Path(path).expanduser()))
         _require_replaceable(Path(path).expanduser(), target.parent)
         draft = target.with_name(f".{uuid.uuid4().hex}.part")

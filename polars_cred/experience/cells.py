@@ -48,8 +48,8 @@ def reduce(batch: pl.DataFrame, layout: Layout) -> pl.DataFrame:
 def _reduced(rows: pl.LazyFrame, layout: Layout) -> pl.DataFrame:
     if layout.period is not None:
         # A claim row without weight needs no covariate, so what it holds there is ignored.
-        weighted = [pl.when(weight != 0).then(pl.col(name) * weight) for name in layout.covariates]
-        sums = ["weight", "loss", *layout.covariates, *layout.row_totals]
+        weighted = [pl.when(weight != 0).then(pl.col(name) * weight) for name in layout.averaged]
+        sums = ["weight", "loss", *layout.averaged, *layout.row_totals]
         return grouping.summed(rows.with_columns(weighted), cell_keys(layout), "rows", sums)
     if not layout.summed:
         return now(
@@ -95,7 +95,9 @@ def merge(parts: Sequence[pl.DataFrame], *, summed: bool) -> pl.DataFrame:
 
 
 def cell_keys(layout: Layout) -> list[str]:
-    return _summary_keys(layout) if layout.period is None else [*layout.labels, "status"]
+    if layout.period is None:
+        return _summary_keys(layout)
+    return [*layout.labels, *(layout.regressors if layout.split_periods else ()), "status"]
 
 
 def _summary_keys(layout: Layout) -> list[str]:

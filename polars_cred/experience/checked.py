@@ -30,7 +30,7 @@ def judge(merged: pl.DataFrame, layout: Layout) -> pl.DataFrame:
         portfolio = Groups(layout.by)
         cells = cells.with_columns(_settled(weight, portfolio), _settled(loss, portfolio))
         cells = cells.with_columns(
-            *(pl.col(name) / weight for name in layout.covariates), observed=loss / weight
+            *(pl.col(name) / weight for name in layout.averaged), observed=loss / weight
         ).with_columns(status=period_status(layout))
     return now(cells.with_columns(status=key_status(layout)))
 

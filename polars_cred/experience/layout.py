@@ -48,8 +48,8 @@ class Layout:
     sums: Mapping[str, pl.Expr] = field(default_factory=dict)
     # Those of the covariates that may be dates. A cell is kept for each of their values.
     regressors: tuple[str, ...] = ()
-    # Whether a prediction is not linear in them, so that their mean cannot stand for their values.
-    curved: bool = False
+    # Whether they also split a period's rows, as keys do. If not, the period has their mean.
+    split_periods: bool = False
     # The column that multiplies every prediction, and whether a one-way model's cells are made
     # relative to it.
     base_rate: str | None = None
@@ -75,6 +75,12 @@ class Layout:
     @property
     def row_totals(self) -> list[str]:
         return [*self.totals, *self.row_sums]
+
+    @property
+    def averaged(self) -> list[str]:
+        """The covariates that a period holds as a weighted mean."""
+        splitting = self.regressors if self.split_periods else ()
+        return [ours for ours in self.covariates if ours not in splitting]
 
     @property
     def path(self) -> list[str]:

@@ -116,6 +116,8 @@ def _observation_rules(layout: Layout) -> list[Rule]:
         summed, hint = "", ", or pass `period` if other rows of the same period make up for it"
     else:
         summed, hint = ", summed over the period", ""
+        if layout.split_periods and layout.regressors:
+            hint = ", or give a claim's row the same regressors as its exposure's"
     return [
         Rule(weight < 0, f"a negative weight in {weights}{summed}", f"Correct the weight{hint}."),
         Rule(

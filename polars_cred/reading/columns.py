@@ -186,6 +186,13 @@ class _Column:
         )
 
     def _labels(self, distinct: pl.Series) -> pl.Series:
+        if (spans := distinct.str.extract(_DURATION)).count():
+            distinct = (
+                spans.cast(pl.Int64)
+                .cast(pl.Duration("ms"))
+                .dt.to_string("polars")
+                .fill_null(distinct)
+            )
         # ="007" is how exports keep Excel from dropping the zeros.
         text = distinct.str.strip_prefix(NATIVE).str.replace(r'^="(.*)"$', "${1}")
         if self.as_text:

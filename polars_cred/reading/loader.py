@@ -76,12 +76,15 @@ def _readings(book: Any, answer: dict[str, Any], most_cells: int) -> list[Any]:
     tables += [load(dtypes=kind).to_arrow() for kind in ("float", "boolean", "duration")]
 
     # Only a guess from one row tells a duration from a date. A column's first and last are asked.
-    ends = []
+    ends, short = [], set()
     for flags, spans in zip(*tables[2:], strict=True):
         timed = pyarrow.compute.and_(flags.is_null(), spans.is_valid())
         rows = pyarrow.compute.indices_nonzero(timed)
         ends.append([rows[0].as_py(), rows[-1].as_py()] if len(rows) else [])
-    asked = sorted({row for rows in ends for row in rows}, reverse=True)[:8]
+        if len(rows) and spans[ends[-1][1]].as_py().days < 3_650:
+            short.update(ends[-1])
+    # Each question loads the sheet again. What would be a date before 1910 is always worth it.
+    asked = short.union(sorted({row for rows in ends for row in rows}, reverse=True)[:4])
     kinds = {
         row: load(skip_rows=row, n_rows=1, schema_sample_rows=1).selected_columns for row in asked
     }

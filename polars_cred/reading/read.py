@@ -11,6 +11,7 @@ from polars_cred.common.files import PathLike
 from polars_cred.errors import DataError
 from polars_cred.reading.columns import type_columns
 from polars_cred.reading.numbers import MARKS
+from polars_cred.reading.separators import RowNames
 from polars_cred.reading.table import find_table
 from polars_cred.reading.text import read_text
 from polars_cred.reading.workbook import read_workbook
@@ -80,10 +81,11 @@ def read_experience(
     as_text = arguments.names("text_columns", text_columns, optional=True)
 
     content = _content(Path(path).expanduser())
+    row_names: RowNames
     if content.startswith(_WORKBOOK_STARTS):
-        grid, row_names = read_workbook(content, sheet), False
+        grid, row_names = read_workbook(content, sheet), "no"
     elif sheet is None:
-        grid, row_names = read_text(content, encoding, separator)
+        grid, row_names = read_text(content, encoding, separator, header_row, has_header=has_header)
     else:
         raise ValueError("`sheet` was given, but the file is not a workbook.")
     if grid.cells.is_empty():

@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from itertools import islice
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from polars_cred.errors import DataError
 
@@ -22,6 +22,9 @@ _SEPARATORS = ["\t", ";", "|", ","]
 _SAMPLE_ROWS = 500
 _NUMBER = re.compile(r'"?[-+(]?[.,]?\d[\d.,]*+\S*')
 _YEAR = re.compile(r"(?:19|20)\d\d")
+
+# Whether one field more in every row than in the header is R's row names.
+RowNames = Literal["no", "perhaps", "yes"]
 
 
 class Shape(NamedTuple):
@@ -67,6 +70,8 @@ def sniff(sample: str) -> str:
         return SPACES
     # A title has a comma or two, and so has a decimal number.
     incidental = 2 * agreeing < aligned or (best == "," and not re.search(r"\D,|,\D", sample))
+    if best == "," and _commas_in_labels(sample):
+        return GAPS
     if aligned <= agreeing or (agreeing > 1 and not incidental):
         return best
     rows = sample[:10_000].strip().splitlines()[1:-1]
@@ -74,7 +79,20 @@ def sniff(sample: str) -> str:
         raise DataError(
             'Spaces may separate columns here, or thousands. Pass separator=" " or ";".'
         )
+    words = fields(sample, SPACES)
+    if len(words[0]) == 1 and all(words[1:-1]) and not any(map(_numbers, words)) and not agreeing:
+        return best  # One column of labels.
     return GAPS if _gaps_separate(sample) else SPACES
+
+
+def _commas_in_labels(sample: str) -> bool:
+    """Whether gaps split every line alike, under a header that has no comma."""
+    rows = list(filter(None, fields(sample, GAPS)))
+    return (
+        shape(rows).lines == len(rows) > 1
+        and "," not in "".join(rows[0])
+        and bool(_numbers(rows[1]))
+    )
 
 
 def _tabs_only_align(sample: str) -> bool:
@@ -90,6 +108,11 @@ def _tabs_only_align(sample: str) -> bool:
     filled = {tuple(place for place, cell in enumerate(row) if cell.strip()) for row in split}
     if len(filled) == 1:
         return False
+    columns = len(split[0])
+    if any(re.search(r"\S \S", lines[index]) for index in table) and all(
+        len(row) >= columns > 1 and not "".join(row[columns:]).strip() for row in split
+    ):
+        return False  # The header's tabs fit every row, and a label has a space.
     # With a tab for every column, an empty cell is a gap, unless the header has one too.
     after_header = "\t" in lines[table[0] - 1] if table[0] else False
     return not after_header and (len(set(map(len, split))) > 1 or "\t\t" in lines[table[0]].strip())
@@ -114,7 +137,7 @@ def _gaps_separate(sample: str) -> bool:
     )
 
 
-def titles(sample: str, separator: str) -> int:
+def titles(sample: str, separator: str, *, has_header: bool) -> int:
     """How many lines stand above an aligned table. Their words are no fields."""
     rows = fields(sample, separator)
     width = shape(rows).width
@@ -131,20 +154,47 @@ def titles(sample: str, separator: str) -> int:
     ):
         start -= 1
     # Rows of data with too many or too few fields must not pass for titles.
-    amounts = ([n for n in _numbers(row) if not _YEAR.search(n)] for row in rows[:start])
-    return (
-        0
-        if len(_numbers(rows[start])) == 1 < width - 1 or any(len(each) > 1 for each in amounts)
-        else start
-    )
+    amounts = [len([n for n in _numbers(row) if not _YEAR.search(n)]) for row in rows[:start]]
+    if max(amounts, default=0) > has_header:
+        return 0
+    # Nor may a header, whose names have spaces, above a first row of data.
+    set_apart = start > 0 and not rows[start - 1]
+    return start if not has_header or _is_header(rows[start], set_apart=set_apart) else 0
 
 
-def may_have_row_names(sample: str, separator: str) -> bool:
-    """Whether one field too many in every row cannot be a stray separator, as in 1,5 or 1 250."""
+def _is_header(row: list[str], *, set_apart: bool) -> bool:
+    """Its only numbers are a wide table's periods."""
+    numbers = [number.strip('"') for number in _numbers(row)]
+    if not numbers:
+        return "NA" not in row
+    rising = all(map(str.isdigit, numbers)) and numbers == sorted(set(numbers), key=int)
+    years = all(map(_YEAR.fullmatch, numbers))
+    return len(numbers) > 1 and (set_apart or (rising and (years or len(numbers) > 2)))
+
+
+def is_row(line: str, sample: str, separator: str) -> bool:
+    """Whether an aligned line has the fields of the table's rows, and as many numbers."""
+    rows, own = fields(sample, separator), fields(line, separator)[0]
+    width = shape(rows).width
+    counts = Counter(len(_numbers(row[1:])) for row in rows if len(row) == width)
+    del counts[0]
+    return len(own) == width and any(len(_numbers(own[1:])) >= n for n, _ in counts.most_common(1))
+
+
+def row_names(sample: str, separator: str) -> RowNames:
+    """The other cause of a field too many is a stray separator, as in 1,5 or 1 250."""
     rows = [line.lstrip() for line in sample_lines(sample)[1:] if line.strip()]
-    if separator not in (",", SPACES, GAPS) or all(row.startswith('"') for row in rows):
-        return True
-    pattern = r"\d,\d" if separator == "," else r"\d \d{3}(?!\d)"
-    numbered = (re.fullmatch(r"\d+[ ,\t](.*)", row) for row in rows)
-    rests = [found[1] for found in numbered if found]
-    return len(rests) == len(rows) and not all(re.search(pattern, rest) for rest in rests)
+    stray = {",": r"\d,\d", **dict.fromkeys(FIELDS, r"(?<![\d.])\d{1,3} \d{3}(?!\d)")}.get(
+        separator
+    )
+    if separator == SPACES and any(re.search(r" \d{4}-\d\d-\d\d \d\d:", row) for row in rows):
+        return "no"
+    if all(row.startswith('"') for row in rows):
+        counting = all(row.startswith(f'"{number}"') for number, row in enumerate(rows, 1))
+        suspect = stray and not counting and all(re.search(stray, row) for row in rows)
+        return "perhaps" if suspect else "yes"
+    if stray is None:
+        return "perhaps"
+    rests = [found[1] for row in rows if (found := re.fullmatch(r"\d+[ ,\t](.*)", row))]
+    numbered = len(rests) == len(rows) and not all(re.search(stray, rest) for rest in rests)
+    return "perhaps" if numbered else "no"

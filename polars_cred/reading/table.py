@@ -8,6 +8,7 @@ from polars_cred.errors import DataError, counted, warn
 from polars_cred.reading.grid import NATIVE, Grid
 from polars_cred.reading.header import find_header, is_units
 from polars_cred.reading.numbers import is_missing, numbers_in
+from polars_cred.reading.separators import RowNames
 from polars_cred.reading.totals import find_totals
 
 Header = tuple[str | None, ...]
@@ -16,9 +17,8 @@ _MOST_NOTES = 50
 
 
 def find_table(
-    grid: Grid, header_row: int | None, *, has_header: bool, row_names: bool, keep_totals: bool
+    grid: Grid, header_row: int | None, *, has_header: bool, row_names: RowNames, keep_totals: bool
 ) -> tuple[Grid, list[str]]:
-    """`row_names` says whether a header that is one field short may be R's."""
     if has_header:
         index = find_header(grid, header_row)
         header, width, body = (
@@ -26,7 +26,12 @@ def find_table(
             grid.widths[index],
             _without_gaps(grid.under(index)),
         )
-        if row_names and _has_row_names(body, width):
+        if row_names != "no" and _has_row_names(body, width):
+            if row_names == "perhaps":
+                warn(
+                    "Every row has one field more than the header, so the first is taken for R's "
+                    "row names. If it is data, the columns are shifted, so mend the file."
+                )
             body, header, width = _with_row_names(body, header, width)
         if is_units(body, 0):
             body = _leave_out(body, body.lines == body.lines[0], "of units")

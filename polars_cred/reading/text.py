@@ -12,7 +12,7 @@ from polars_cred.reading import separators
 from polars_cred.reading.encoding import as_utf8
 from polars_cred.reading.grid import INVISIBLE, Grid, require_size
 from polars_cred.reading.records import Records, find_records
-from polars_cred.reading.separators import FIELDS
+from polars_cred.reading.separators import FIELDS, RowNames
 
 _SAMPLE_BYTES = 200_000
 # What a file is rewritten with, where Polars cannot split it as it stands.
@@ -23,8 +23,14 @@ _BLANKS = b' |\t|\x0b|\x0c|"|\xc2\xa0|\xc2\x85|\xe1\x9a|\xe2\x80|\xe2\x81|\xe3\x
 )
 
 
-def read_text(content: bytes, encoding: str | None, separator: str | None) -> tuple[Grid, bool]:
-    """Also gives whether the rows may start with R's row names."""
+def read_text(
+    content: bytes,
+    encoding: str | None,
+    separator: str | None,
+    header_row: int | None,
+    *,
+    has_header: bool,
+) -> tuple[Grid, RowNames]:
     text = as_utf8(content, encoding)
     if hint := re.match(rb'"?sep=(.[\x80-\xbf]*)"?[^\S\r\n]*+[\r\n]', text):
         # Excel's own note of the separator. Its line stays, empty, so that the numbers hold.
@@ -37,7 +43,7 @@ def read_text(content: bytes, encoding: str | None, separator: str | None) -> tu
     width = separators.shape(separators.fields(sample, separator)).width
     require_size(1, width)
 
-    row_names = separators.may_have_row_names(sample, separator)
+    row_names = separators.row_names(sample, separator)
 
     used, records = separator, None
     if separator not in FIELDS and separator.isascii():
@@ -46,10 +52,9 @@ def read_text(content: bytes, encoding: str | None, separator: str | None) -> tu
         # Rewriting is slower, so a file that is far too long is refused first.
         require_size(_least_rows(text, separator, width), width)
         if separator in FIELDS:
-            text, separator = (
-                _unaligned(text, separator, separators.titles(sample, separator)),
-                _OURS,
-            )
+            titles = separators.titles(sample, separator, has_header=has_header)
+            titles = titles if header_row is None else header_row - 1
+            text, separator = _unaligned(text, sample, separator, titles), _OURS
         used, records = _OURS, _regular(text, separator)
     if not len(records.lines):
         raise DataError("The file is empty.")
@@ -84,15 +89,16 @@ def _least_rows(text: bytes, separator: str, width: int) -> int:
     return max(rows, int(np.count_nonzero(filled[1:] > filled[:-1])) // width)
 
 
-def _unaligned(text: bytes, separator: str, titles: int) -> bytes:
+def _unaligned(text: bytes, sample: str, separator: str, titles: int) -> bytes:
     """With our separator for each run of blanks. Titles and notes stay one cell each."""
     *above, table = re.split(rb"\r\n?|\n", text, maxsplit=titles) if titles else [text]
-    cut = len(table)
-    for note in re.finditer(rb"(?m)^[ \t]*+(?:[#*]|[A-Za-z]++: )", table[-2_000:]):
-        cut = min(cut, max(len(table) - 2_000, 0) + note.start()) if note.start() else cut
-    notes = table[cut:].splitlines()
-    if not all(re.match(rb"\s*+(?:[#*]|[A-Za-z]++: |$)", line) for line in notes):
-        cut, notes = len(table), []
+    notes: list[bytes] = []
+    for line in reversed(table[-2_000:].splitlines(keepends=True)[1:]):
+        marked = re.match(rb"\s*+(?:[#*]|[A-Za-z]++: |$)", line)
+        if not marked or separators.is_row(line.decode(), sample, separator):
+            break
+        notes.insert(0, line)
+    cut = len(table) - sum(map(len, notes))
     split = (
         pl.Series([table[:cut].decode()])
         .str.replace_all(rf"[ \t]*({FIELDS[separator]})[ \t]*", "${1}" + _OURS)
@@ -101,7 +107,7 @@ def _unaligned(text: bytes, separator: str, titles: int) -> bytes:
     )
 
     def whole(lines: list[bytes]) -> bytes:
-        return b"".join(b'"' + line.replace(b'"', b'""') + b'"\n' for line in lines)
+        return b"".join(b'"' + line.rstrip().replace(b'"', b'""') + b'"\n' for line in lines)
 
     return whole(above) + str(split.item()).encode() + whole(notes)
 

@@ -98,14 +98,15 @@ def _grid(readings: io.BytesIO, durations_from: list[int | None]) -> Grid:
             lines > (texts.height if first is None else first)
         )
         is_span = (flag.is_null() & span.is_not_null() & lasts).fill_null(False)
-        if (spelt := text.str.starts_with("PT")).any():
+        if (spelt := text.str.contains("^-?PT")).any():
             # As `Package.repaired` leaves those of an ods file.
             parts = (
-                text.str.extract_groups(r"^PT(\d+)H(\d+)M([\d.]+)S$")
+                text.str.extract_groups(r"^-?PT(\d+)H(\d+)M([\d.]+)S$")
                 .struct.unnest()
                 .cast(pl.Float64)
             )
             seconds = parts[:, 0] * 3600 + parts[:, 1] * 60 + parts[:, 2]
+            seconds = (-seconds).zip_with(text.str.starts_with("-"), seconds)
             span = (
                 (seconds * 1000)
                 .round()

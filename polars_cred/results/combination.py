@@ -11,7 +11,7 @@ from polars_cred.common.frames import side_by_side, with_names
 from polars_cred.errors import DataError
 from polars_cred.results.balance import balance
 from polars_cred.results.predict import predict
-from polars_cred.results.record import Predictor, Record, Term
+from polars_cred.results.record import Predictor, Record, Term, severity_of, weighted_by_exposure
 from polars_cred.version import __version__
 
 # Where no fit has all the factors, the table has their combinations, up to so many.
@@ -27,29 +27,31 @@ def combination(records: Sequence[Record]) -> Record:
         )
     keys = list(dict.fromkeys(key for part in parts for key in part.keys if key not in by))
     covering = [part for part in parts if {*part.by, *part.keys} == {*by, *keys}]
-    # The frequency's losses are the claims that the severity is weighted by.
-    lead = max(
-        covering,
-        key=lambda part: (_severity_of(part, parts) is not None, part.table.height),
-        default=None,
-    )
+    frequency = weighted_by_exposure(parts)
+    lead = frequency if any(part is frequency for part in covering) else None
     cells = _joined(parts) if lead is None else lead.table
     rows = side_by_side([cells[name] for name in by + keys])
+    # A frame without columns has no rows to predict.
+    asked = rows if rows.width else pl.DataFrame({"row": [0]})
 
-    unknown = pl.repeat(None, rows.height, dtype=pl.Float64, eager=True)
+    unknown = pl.repeat(None, cells.height, dtype=pl.Float64, eager=True)
     n, weight = (unknown, unknown) if lead is None else (lead.table["n"], lead.table["weight"])
     estimate = math.prod(
-        (part.table["estimate"] if part is lead else _estimates(part, rows) for part in parts),
+        (part.table["estimate"] if part is lead else _estimates(part, asked) for part in parts),
         start=unknown.fill_null(1.0),
     )
     observed = loss = unknown
-    severity = None if lead is None else _severity_of(lead, parts)
+    severity = severity_of(frequency, parts)
     if lead is not None and severity is not None and any(part is severity for part in covering):
-        sizes = _looked_up(severity, rows, "observed")
+        sizes = _looked_up(severity, asked, "observed")
         observed = lead.table["observed"] * sizes.zip_with(
             lead.table["observed"] != 0, lead.table["observed"]
         )
-    totals = balance([rows[name] for name in by], weight, loss, weight * estimate)
+    # Another part's mean over a cell is by its own weights, so it does not give the premium.
+    exact = not any(_varies_in_cells(part) for part in parts if part is not lead)
+    totals = balance(
+        [rows[name] for name in by], weight, loss, weight * estimate if exact else loss
+    )
     actual = (
         severity.balance["loss"]
         if severity is not None and severity.by == by and severity.balance.height == totals.height
@@ -74,7 +76,7 @@ def combination(records: Sequence[Record]) -> Record:
         ],
         by=by,
         keys=keys,
-        data=(lead or parts[0]).data,
+        data=frequency.data,
         warnings=[message for each in kept for message in each] if kept else None,
         origin=parts[0].origin
         | {"version": __version__, "date": datetime.date.today().isoformat()},
@@ -88,12 +90,9 @@ def combination(records: Sequence[Record]) -> Record:
     )
 
 
-def _severity_of(frequency: Record, parts: Sequence[Record]) -> Record | None:
-    others = [part for part in parts if part is not frequency]
-    claims = frequency.data["used"]["loss"]
-    if len(others) == 1 and math.isclose(claims, others[0].data["used"]["weight"], rel_tol=1e-9):
-        return others[0]
-    return None
+def _varies_in_cells(part: Record) -> bool:
+    predictor = part.predictor
+    return predictor.base_rate is not None or any(term.times for term in predictor.terms)
 
 
 def _joined(parts: Sequence[Record]) -> pl.DataFrame:

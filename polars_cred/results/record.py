@@ -1,5 +1,7 @@
 """Everything that a fit holds, as plain data. No model class or expression is part of it."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -63,3 +65,16 @@ class Record:
     design: pl.DataFrame | None = None
     # The fits whose product this is.
     parts: tuple["Record", ...] = ()
+
+
+def severity_of(frequency: Record, parts: Sequence[Record]) -> Record | None:
+    """The other of two parts, if its weight is this one's loss."""
+    others = [part for part in parts if part is not frequency]
+    claims = frequency.data["used"]["loss"] if len(others) == 1 else None
+    if claims is not None and math.isclose(claims, others[0].data["used"]["weight"], rel_tol=1e-9):
+        return others[0]
+    return None
+
+
+def weighted_by_exposure(parts: Sequence[Record]) -> Record:
+    return next((part for part in parts if severity_of(part, parts)), parts[0])

@@ -10,10 +10,11 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.errors import DataError
+from polars_cred.experience.layout import is_text
 from polars_cred.experience.rows import as_number
 from polars_cred.results.effects import Effects, Slope, portfolios
 from polars_cred.results.labels import as_text
-from polars_cred.results.record import Record
+from polars_cred.results.record import Record, weighted_by_exposure
 
 Base = Mapping[str, Any] | None
 COLUMNS = ["factor", "level", "weight", "observed", "z", "relativity", "std_error", "base_premium"]
@@ -42,7 +43,9 @@ def relativities(record: Record, base: Base) -> pl.DataFrame:
         )
     if not isinstance(base, Mapping | None):
         raise TypeError(f"`base` takes a mapping from factors to levels, not {base!r}.")
-    parts = record.parts or (record,)
+    first = weighted_by_exposure(record.parts or (record,))
+    parts = sorted(record.parts or (record,), key=lambda part: part is not first)
+    _require_same_kinds(parts)
     names = [
         name
         for part in parts
@@ -62,11 +65,30 @@ def relativities(record: Record, base: Base) -> pl.DataFrame:
             for each, part in zip(own, parts, strict=True)
         ]
         if None not in found:
-            table = _table([each[1] for each in found if each], base or {}, multiplies(record))
+            try:
+                table = _table([each[1] for each in found if each], base or {}, multiplies(record))
+            except ValueError as error:
+                where = ", ".join(f"{name}={text}" for name, text in by.items())
+                raise ValueError(f"For {where}: {error}" if by else str(error)) from None
             tables.append(keys[[0] * table.height].hstack(table) if record.by else table)
     if not tables:
         raise DataError("The fits have no portfolio in common.")
     return pl.concat(tables)
+
+
+def _require_same_kinds(parts: Sequence[Record]) -> None:
+    """Levels are matched by their text, in which 1 and 1.0 differ."""
+    seen: dict[str, pl.DataType] = {}
+    for part in parts:
+        for name in part.by + part.keys:
+            both = (dtype := part.table.schema[name], seen.setdefault(name, dtype))
+            if dtype != seen[name] and not (
+                all(map(is_text, both)) or all(each.is_integer() for each in both)
+            ):
+                raise DataError(
+                    f"Column {name!r} is {seen[name]} in one fit and {dtype} in another, so their "
+                    "levels cannot be listed together. Cast it before fitting."
+                )
 
 
 def _texts(keys: pl.DataFrame) -> tuple[str, ...]:

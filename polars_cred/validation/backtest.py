@@ -94,14 +94,11 @@ def backtest(
 def _target(layouts: list[Layout], period: str) -> Layout:
     """What is scored: each period's sums, by all the models' keys together."""
     require_comparable(layouts)
-    curved = [
-        each.covariates[ours]
-        for each in layouts
-        if each.curved and not each.period
-        for ours in each.regressors
+    regressors = [
+        each.covariates[ours] for each in layouts if each.split_periods for ours in each.regressors
     ]
     keys = dict.fromkeys(
-        [*all_keys(layouts, period), *(str(name) for name in curved if name != period)]
+        [*all_keys(layouts, period), *(str(name) for name in regressors if name != period)]
     )
     inputs = (
         name for layout in layouts for name in layout.covariates.values() if isinstance(name, str)

@@ -88,6 +88,16 @@ def _calendar(cells: pl.DataFrame, portfolios: int) -> tuple[Vector, Vector]:
     found = periods.group_by("portfolio").agg(
         last=time.max(), step=time.diff().quantile(0.5, "lower").fill_null(1.0)
     )
+    # Where risks renew on different days, the portfolio's dates are closer than any risk's own.
+    gap, risk = pl.col("gap"), pl.col("risk")
+    own = (
+        cells.select("portfolio", gap=pl.when(risk == risk.shift()).then(time.diff()))
+        .group_by("portfolio")
+        .agg(short=gap.quantile(0.05, "lower"), usual=gap.quantile(0.5, "lower"))
+    )
+    found = found.join(own, on="portfolio").with_columns(
+        step=pl.when(pl.col("short") > 1.2 * pl.col("step")).then("usual").otherwise("step")
+    )
     last, step = np.full(portfolios, np.nan), np.ones(portfolios)
     last[found["portfolio"]], step[found["portfolio"]] = found["last"], found["step"]
     return last, step

@@ -101,7 +101,7 @@ class Tariff(Model):
 
     def _layout(self) -> Layout:
         layout = with_regressors(super()._layout(), self._regressors)
-        layout = replace(layout, curved=self._multiplies)
+        layout = replace(layout, split_periods=True)
         if not self._multiplies or self._nets_recoveries():
             return layout
         return not_negative(layout, "A multiplicative tariff", "pass net_recoveries=True")
@@ -156,8 +156,8 @@ class Tariff(Model):
         )
         yield doubts.Shortage(
             trouble == int(Trouble.NEGATIVE),
-            "Recoveries outweigh the claims of a level, or of the whole portfolio, so no positive "
-            "rate fits. Group such levels with others, or use `additive`.",
+            "Recoveries outweigh the claims of some cells, a level or the whole portfolio, so no "
+            "positive rates fit. Group such levels with others, or use `additive`.",
         )
 
     def _doubts(self) -> Iterator[doubts.Doubt]:

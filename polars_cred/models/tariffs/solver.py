@@ -41,14 +41,19 @@ class Solver:
         structure, fixed = self.structure, self.given.fixed
         start = Solution.flat(self.cells, self.given, self._start, structure.neutral)
         start.within = self._flat_noise
-        found, iterations, settled = fixed_point(
-            self._step_for, self._state(start), self._owner, tolerance, sweeps
-        )
+        # Recoveries can leave no positive solution, and the effects then run off to infinity.
+        recoveries = self.cells.portfolios.any(self.cells.loss < 0) & bool(structure.neutral)
+        with np.errstate(all="ignore" if recoveries.any() else None):
+            found, iterations, settled = fixed_point(
+                self._step_for, self._state(start), self._owner, tolerance, sweeps
+            )
         found.iterations = iterations
         if structure.neutral and self.given.within is None:
             # The collapse of `_update`, when it is too slow to get there.
             collapsing = (iterations > 100) & (found.within < 0.0025 * self._flat_noise)
             found.trouble[~settled & collapsing] = Trouble.TOO_FEW
+        failed = (~settled & (iterations > 100)) | (found.trouble == Trouble.TOO_FEW)
+        found.trouble[recoveries & failed] = Trouble.NEGATIVE
         Unsettled.check(
             settled | (found.trouble > 0), self.cells.places, "The tariff", iterations.max(), _CURE
         )
