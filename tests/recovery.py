@@ -100,8 +100,8 @@ def simulated(scenario, seed, risks=RISKS):
     keys = pl.DataFrame(
         {"sector": sector, "member": np.arange(risks) // 15, "risk": np.arange(risks)}
     )
-    # A manual rate that is right but for a tenth or so.
-    keys = keys.with_columns(manual=np.exp(0.1 * np.sin(sector)))
+    # A manual rate with errors of a tenth. Risks that are alike must be so against it too.
+    keys = keys.with_columns(manual=np.exp(0.1 * np.sin(sector * scenario.differ)))
     rows = keys[risk].with_columns(year=year, weight=w, claims=claims, loss=loss)
     return rows, keys.with_columns(year=int(year.max()) + 1, volume=volume, truth=truth)
 

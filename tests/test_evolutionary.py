@@ -241,3 +241,14 @@ def test_the_step_is_a_year_when_risks_renew_on_different_days():
     )
     for name in "z", "estimate", "std_error":
         assert staggered[name].to_list() == pytest.approx(same[name].to_list(), rel=0.02)
+
+
+def test_identical_risks_with_equal_weights_settle_near_the_flat_rate():
+    """The likelihood has a flat ridge there, on which `k` can be anything."""
+    risk, year = np.divmod(np.arange(40 * 100 * 6), 6)
+    x = np.random.default_rng(0).normal(100, 10, len(risk))
+    rows = pl.DataFrame({"line": risk // 100, "risk": risk, "year": year, "x": x})
+    with quietly():
+        fit = cred.Evolutionary("risk", period="year", ratio="x", by="line").fit(rows)
+    assert (fit.table["estimate"] - 100).pow(2).mean() < 0.1 * 10**2 / 6
+    assert any("hardly be told from noise" in each for each in fit.warnings)

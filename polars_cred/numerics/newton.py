@@ -15,6 +15,9 @@ _LONGEST_MOVE = 2.0
 _HALVINGS = 25
 # After a move this short, the next one would be about its square.
 _LAST_MOVE = 2e-5
+# A search this long is creeping along a ridge, where the data cannot tell the points apart. The
+# costs are log-likelihoods, so a gain this small then ends it.
+_CREEPING, _NO_GAIN = 25, 1e-5
 
 
 def minimise(
@@ -26,7 +29,7 @@ def minimise(
     """
     point, value = start.copy(), cost(start)
     moving = np.isfinite(value)
-    for _ in sweeps:
+    for count in sweeps:
         if not moving.any():
             break
         slope, bend = _derivatives(cost, point, value, lower, upper)
@@ -45,6 +48,7 @@ def minimise(
                 break
             move /= 2
         moving &= (np.abs(point - before).max(axis=1) > _LAST_MOVE) & (value < value_before - noise)
+        moving &= (count < _CREEPING) | (value < value_before - _NO_GAIN)
     return point, value, ~moving
 
 

@@ -238,8 +238,15 @@ class Evolutionary(RiskModel, OnBaseRate):
             "A few large observations decide `rho`: they read as drift, and make every risk's "
             "history count for less. For claim amounts pass c2=2. Or use `buhlmann_straub`.",
         )
+        no_credibility = Groups(layout.by).over(pl.max("z")) < 1e-3
         yield doubts.Doubt(
-            (Groups(layout.by).over(pl.max("z")) < 1e-3) & (self.k is None) & (self.rho != 0),
+            (pl.col("fade") < 0.1) & ~no_credibility & (self.k is None) & (self.rho is None),
+            "Less than a tenth of a risk's difference lasts to the next period, so drift can "
+            "hardly be told from noise, and `k` and the standard errors are poorly settled. "
+            "Use `buhlmann_straub`.",
+        )
+        yield doubts.Doubt(
+            no_credibility & (self.k is None) & (self.rho != 0),
             "The risks differ by no more than chance, or their differences do not last. So z is "
             "nearly 0, and every estimate is the collective.",
         )

@@ -172,6 +172,14 @@ class Tariff(Model):
             "Fixed factors or regressors are aliased, or the table is disconnected. Observed cells "
             "are priced correctly, but the effects are not unique: do not price new combinations.",
         )
+        for index, name in enumerate(self._regressors):
+            yield doubts.Doubt(
+                tariff_frame.slope_may_be_chance(
+                    index, self._layout(), self._structure, self._dispersion()
+                ),
+                f"The slope of {name!r} may be chance, and a slope is not shrunk, so it can cost "
+                "more than it gains. Use `multiplicative` or `additive` without this regressor.",
+            )
         few = doubts.few_claims_decide(self._layout(), None in self._variances().between)
         yield replace(few, holds=few.holds & pl.col("cells_are_levels"))
         variances = zip(self._factors, self._variances().between, strict=True)

@@ -23,12 +23,26 @@ def standardised(cells: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     return cells
 
 
+def _working(structure: Structure) -> pl.Expr:
+    w, rate = pl.col("w"), pl.col("rate")
+    return pl.when(rate > 0).then(w * rate ** (2 - structure.power)) if structure.neutral else w
+
+
+def slope_may_be_chance(
+    index: int, layout: Layout, structure: Structure, dispersion: pl.Expr
+) -> pl.Expr:
+    """By its least possible error, over one deviation of the regressor."""
+    error = quotient(dispersion, Groups(layout.by).sum(_working(structure))).sqrt()
+    level = pl.lit(1.0) if structure.neutral else pl.col("collective").abs()
+    fitted = (pl.col(f"deviation_{index}") > 0) & (pl.col("aliased") == 0)
+    return fitted & (error > 0.05 * level) & (pl.col(f"slope_{index}").abs() < 4 * error)
+
+
 def design(
     solved: pl.DataFrame, layout: Layout, structure: Structure, dispersion: pl.Expr
 ) -> pl.DataFrame:
     """The record's `design`."""
-    w, rate = pl.col("w"), pl.col("rate")
-    working = pl.when(rate > 0).then(w * rate ** (2 - structure.power)) if structure.neutral else w
+    working = _working(structure)
     row = starts_run(layout.path).cum_sum() - 1 if layout.regressors else pl.int_range(pl.len())
     cells = solved.select(
         *layout.regressors, weight, row=row.cast(pl.UInt32), working=working, dispersion=dispersion
