@@ -265,6 +265,7 @@ def test_a_table_with_a_log_is_refused(log, tmp_path, client):
     assert_close(cred.fit_distributed(MODEL, [file], client).table, MODEL.estimate(portfolio(0)))
 
 
+@pytest.mark.filterwarnings("ignore::polars.exceptions.PolarsInefficientMapWarning")
 def test_functions_in_expressions(tmp_path, client):
     portfolio(0).write_parquet(tmp_path / "claims.parquet")
     halved = pl.col("claims").map_elements(lambda count: count / 2, return_dtype=pl.Float64)

@@ -84,7 +84,9 @@ def any_of(shortages: list[Shortage]) -> pl.Expr:
 def report(table: pl.LazyFrame, layout: Layout, run: Run, *doubts: Doubt) -> pl.DataFrame:
     """Collect the table. Raise for a shortage, and note in `run` what else holds."""
     solved = now(table)
-    flags = {str(index): doubt.holds.fill_null(False) for index, doubt in enumerate(doubts)}
+    # Polars 1 can shrink a condition on constant columns to one value, and then not spread it.
+    everywhere = pl.int_range(pl.len()) >= 0
+    flags = {str(i): everywhere & doubt.holds.fill_null(False) for i, doubt in enumerate(doubts)}
     remaining = solved.with_columns(**flags).select(*layout.by, *flags)
     short = []
     for flag, doubt in zip(flags, doubts, strict=True):

@@ -119,3 +119,11 @@ def describe(column: Column) -> str:
 
 def is_text(dtype: pl.DataType) -> bool:
     return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
+
+
+def is_band(dtype: pl.DataType) -> bool:
+    """How Polars 1 holds pandas' intervals. It does not keep which end is closed."""
+    return isinstance(dtype, pl.Struct) and [each.name for each in dtype.fields] == [
+        "left",
+        "right",
+    ]

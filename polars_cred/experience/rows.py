@@ -9,7 +9,7 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.frames import named
 from polars_cred.errors import DataError, counted
-from polars_cred.experience.layout import Column, Layout, describe, is_text
+from polars_cred.experience.layout import Column, Layout, describe, is_band, is_text
 
 MICROSECONDS_A_DAY = 86_400e6
 
@@ -70,7 +70,7 @@ def as_time(column: pl.Expr, dtype: pl.DataType, name: str) -> pl.Expr:
 
 
 def _label(name: str, dtype: pl.DataType) -> pl.Expr:
-    if dtype.is_nested() or dtype == pl.Object:
+    if (dtype.is_nested() and not is_band(dtype)) or dtype == pl.Object:
         raise DataError(f"Column {name!r} is {dtype}. A key must be text, a number or a date.")
     return named(name).fill_nan(None) if dtype.is_float() else named(name)
 

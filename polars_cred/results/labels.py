@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_cred.errors import DataError
 from polars_cred.experience.checked import portfolio_numbers
-from polars_cred.experience.layout import is_text, show
+from polars_cred.experience.layout import is_band, is_text, show
 from polars_cred.experience.report import folded
 
 
@@ -26,6 +26,8 @@ def _as_text(key: pl.Series) -> pl.Series:
             return (left + joined_text(key.struct.unnest().get_columns(), ", ") + right).alias(
                 key.name
             )
+    if is_band(key.dtype):
+        return joined_text(key.struct.unnest().get_columns(), " to ")
     if key.dtype == pl.Binary:
         return key.bin.encode("hex")
     if isinstance(key.dtype, pl.Duration | pl.Time):
