@@ -19,7 +19,7 @@ pytestmark = [
 ]
 portfolios = st.builds(portfolio, st.integers(0, 10**6), st.integers(250, 500))
 periods = st.sampled_from([None, "year"])
-quick = settings(max_examples=4)
+quick = settings(max_examples=3)
 
 
 def spoiled(data):

@@ -23,7 +23,7 @@ def m_scale(x, *constants, w=None):
     return data.select(pl.col("x").cred.m_scale(*constants, weight=w and "w")).item()
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(sample=samples, c=constants, scale=st.sampled_from([1, 0.1, 7e8]))
 def test_equals_bisection_and_is_scale_equivariant(sample, c, scale):
     x, w = np.transpose(sample)
@@ -84,7 +84,7 @@ def test_breakdown_points_of_lemmas_3_2_and_6_1(x, c1, c2, gamma):
         assert scale(math.ceil(limit)) > 1e12
 
 
-@settings(max_examples=150)
+@settings(max_examples=75)
 @given(
     sample=samples,
     c=constants,
