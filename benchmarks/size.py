@@ -26,43 +26,26 @@ def cost(bench: Bench, model: str, driver: str, millions: int) -> Cost:
     return Cost(*json.loads(subprocess.check_output(command)))
 
 
+def growth(bench: Bench, model: str, driver: str, fewer: int, more: int) -> Iterator[Row]:
+    """Memory and time on `more` millions of rows, against those on `fewer`."""
+    small, large = (cost(bench, model, driver, millions) for millions in (fewer, more))
+    call, against = "`fit`" if driver == "fit" else "the lazy call", f"{fewer}M rows"
+    case = f"{model}, {call} on {more:,}M rows"
+    yield Row(f"{case}: memory", against, large.gigabytes, small.gigabytes, unit="GB")
+    yield Row("the same: time", against, large.seconds, small.seconds)
+
+
 def more_rows(bench: Bench) -> Iterator[Row]:
     for model in MODELS:
-        small, large = (cost(bench, model, "fit", millions) for millions in (10, 100))
-        yield Row(
-            f"{model}, `fit` on 100M rows: memory",
-            "10M rows",
-            large.gigabytes,
-            small.gigabytes,
-            unit="GB",
-        )
-        yield Row("the same: time", "10M rows", large.seconds, small.seconds)
+        yield from growth(bench, model, "fit", 10, 100)
 
 
 def lazy_call(bench: Bench) -> Iterator[Row]:
-    model = "`buhlmann_straub` with `period`"
-    small, large = (cost(bench, model, "query", millions) for millions in (100, 400))
-    yield Row(
-        f"{model}, the lazy call on 400M rows: memory",
-        "100M rows",
-        large.gigabytes,
-        small.gigabytes,
-        unit="GB",
-    )
-    yield Row("the same: time", "100M rows", large.seconds, small.seconds)
+    return growth(bench, "`buhlmann_straub` with `period`", "query", 100, 400)
 
 
 def billion_rows(bench: Bench) -> Iterator[Row]:
-    model = "`buhlmann_straub`"
-    small, huge = (cost(bench, model, "fit", millions) for millions in (100, 1000))
-    yield Row(
-        f"{model}, `fit` on 1,000M rows: memory",
-        "100M rows",
-        huge.gigabytes,
-        small.gigabytes,
-        unit="GB",
-    )
-    yield Row("the same: time", "100M rows", huge.seconds, small.seconds)
+    return growth(bench, "`buhlmann_straub`", "fit", 100, 1000)
 
 
 BENCHMARKS = [more_rows, lazy_call, billion_rows]
