@@ -40,7 +40,7 @@ def combination(records: Sequence[Record]) -> Record:
         (part.table["estimate"] if part is lead else _estimates(part, asked) for part in parts),
         start=unknown.fill_null(1.0),
     )
-    observed = loss = unknown
+    observed = unknown
     severity = severity_of(frequency, parts)
     if lead is not None and severity is not None and any(part is severity for part in covering):
         sizes = _looked_up(severity, asked, "observed")
@@ -50,7 +50,7 @@ def combination(records: Sequence[Record]) -> Record:
     # Another part's mean over a cell is by its own weights, so it does not give the premium.
     exact = not any(_varies_in_cells(part) for part in parts if part is not lead)
     totals = balance(
-        [rows[name] for name in by], weight, loss, weight * estimate if exact else loss
+        [rows[name] for name in by], weight, unknown, weight * estimate if exact else unknown
     )
     actual = (
         severity.balance["loss"]

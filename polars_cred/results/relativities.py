@@ -103,7 +103,7 @@ def _table(parts: list[Effects], base: Mapping[str, Any], multiply: bool) -> pl.
     factors = list(dict.fromkeys(name for part in parts for name in part.levels))
     everywhere = [name for name in factors if all(name in part.levels for part in parts)]
     levels = {
-        name: _all_levels([part.levels[name] for part in parts if name in part.levels], multiply)
+        name: _all_levels([part.levels[name] for part in parts if name in part.levels])
         for name in factors
     }
     bases = {name: _base_level(name, levels[name], base.get(name), multiply) for name in factors}
@@ -166,7 +166,7 @@ def _table(parts: list[Effects], base: Mapping[str, Any], multiply: bool) -> pl.
     return table.select(*COLUMNS, "origin", "unit", "is_base").fill_nan(None)
 
 
-def _all_levels(tables: list[pl.DataFrame], multiply: bool) -> pl.DataFrame:
+def _all_levels(tables: list[pl.DataFrame]) -> pl.DataFrame:
     """A part that has not seen a level prices it with a neutral effect."""
     if len(tables) == 1:
         return tables[0]

@@ -1,16 +1,15 @@
 """A fit on disk. Every released format must stay readable: see docs/fits.md."""
 
 import dataclasses
-from collections.abc import Callable
 
 import polars as pl
 
 from polars_cred.common.files import Manifest, PathLike, read_archive, write_archive
 from polars_cred.results import format_1
+from polars_cred.results.format_1 import Reader
 from polars_cred.results.record import Predictor, Record, Term
 
 FORMAT_VERSION = 2
-Reader = Callable[[str], pl.DataFrame]
 
 _TABLES = ("table", "parameters", "balance")
 _PLAIN = [

@@ -84,9 +84,9 @@ class Evolutionary(RiskModel, OnBaseRate):
         shortages = list(self._shortages())
         wanted = ~portfolios.any(risks.select(doubts.any_of(shortages)).to_series().to_numpy())
         risks = risks.hstack(self._price(histories, wanted, run))
-        z, collective = pl.col("z"), pl.col("collective")
+        collective = pl.col("collective")
         solved = risks.lazy().with_columns(
-            complement=collective, estimate=collective + pl.col("fade") * pl.col("lead"), z=z
+            complement=collective, estimate=collective + pl.col("fade") * pl.col("lead")
         )
         return doubts.report(solved, layout, run, *shortages, *self._doubts())
 
@@ -174,10 +174,8 @@ class Evolutionary(RiskModel, OnBaseRate):
         self, search: Search, seen: Observations, surprise: Vector, fade: Vector, run: Run
     ) -> Mask:
         """Whether ρ is notably higher without the few most surprising cells."""
-        cells, occurs = (
-            Segments(np.unique(seen.portfolio, return_inverse=True)[1]),
-            np.unique(seen.portfolio),
-        )
+        occurs, owner = np.unique(seen.portfolio, return_inverse=True)
+        cells = Segments(owner)
         rest, suspect = surprise.copy(), np.zeros(len(fade), dtype=bool)
         for _ in range(_FEW):
             rest[rest == cells.spread(cells.max(rest))] = 0
