@@ -7,10 +7,9 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.estimation import tables
-from polars_cred.estimation.contract import Dates, Estimator
+from polars_cred.estimation.contract import Dates, Estimator, Kept
 from polars_cred.estimation.run import Run
 from polars_cred.experience.base_rate import in_users_units
-from polars_cred.experience.checked import starts_run
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.report import totals
 from polars_cred.experience.rules import EMPTY, OBSERVED, loss, status
@@ -43,7 +42,7 @@ def record(
 ) -> Record:
     layout = model._layout()
     parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
-    sums, levels = judged.select("status", "rows", "weight", "loss"), model._levels(solved)
+    sums, kept = judged.select("status", "rows", "weight", "loss"), model._kept(solved, dates, run)
     used = judged.lazy().filter(parts["used"])
     premium = solved.with_columns(premium=model._premium())["premium"]
     shown = table(model, solved)
@@ -65,10 +64,10 @@ def record(
             [solved[key] for key in layout.by], shown["weight"], solved["loss"], premium
         ),
         table=shown,
-        parameters=_parameters(model, solved),
-        levels=levels | run.levels,
-        design=run.design,
-        predictor=replace(model._predictor(solved, levels, dates), base_rate=layout.base_rate),
+        parameters=_parameters(kept, layout),
+        levels=kept.levels,
+        design=kept.design,
+        predictor=replace(kept.predictor, base_rate=layout.base_rate),
     )
 
 
@@ -81,17 +80,15 @@ def _periods(cells: pl.LazyFrame, layout: Layout) -> dict[str, str]:
     return {"periods": f"{len(periods):,} of {layout.period!r}, from {periods[0]} to {periods[-1]}"}
 
 
-def _parameters(model: Estimator, solved: pl.DataFrame) -> pl.DataFrame:
-    layout = model._layout()
-    portfolios = solved.filter(starts_run(layout.by)) if layout.by else solved.head(1)
+def _parameters(kept: Kept, layout: Layout) -> pl.DataFrame:
     stacked = pl.concat(
-        portfolios.select(
+        kept.portfolios.select(
             *layout.by,
             parameter=pl.lit(name),
             term=pl.lit(term, pl.String),
             value=pl.col(column or name).cast(pl.Float64),
         )
-        for name, term, column in model._parameters()
+        for name, term, column in kept.parameters
     )
     ordered = stacked.sort(layout.by, maintain_order=True) if layout.by else stacked
     return tables.named(ordered, layout)

@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_cred.estimation import tables
 from polars_cred.estimation.run import Run
+from polars_cred.experience.checked import starts_run
 from polars_cred.experience.layout import Layout
 from polars_cred.results.record import Predictor, Term
 
@@ -22,6 +23,17 @@ class Parameter(NamedTuple):
     name: str
     term: str | None = None
     column: str | None = None
+
+
+class Kept(NamedTuple):
+    """What a fit keeps of a model beside its table."""
+
+    # A row for each portfolio, with the `by` keys and the parameters' columns.
+    portfolios: pl.DataFrame
+    parameters: list[Parameter]
+    levels: Levels
+    predictor: Predictor
+    design: pl.DataFrame | None
 
 
 class Estimator(ABC):
@@ -40,14 +52,21 @@ class Estimator(ABC):
         """The table's columns after the common four: a name, or (solved column, public name)."""
 
     @abstractmethod
-    def _parameters(self) -> list[Parameter]: ...
-
-    @abstractmethod
     def _assumptions(self) -> list[str]: ...
 
     def _premium(self) -> pl.Expr:
         """What a solved row charges on the fitted data."""
         return pl.col("weight") * pl.col("estimate")
+
+    def _kept(self, solved: pl.DataFrame, dates: Dates, run: Run) -> Kept:
+        """From the three methods below."""
+        by, levels = self._layout().by, self._levels(solved)
+        portfolios = solved.filter(starts_run(by)) if by else solved.head(1)
+        predictor = self._predictor(solved, levels, dates)
+        return Kept(portfolios, self._parameters(), levels | run.levels, predictor, run.design)
+
+    def _parameters(self) -> list[Parameter]:
+        return []
 
     def _levels(self, solved: pl.DataFrame) -> Levels:
         return {}

@@ -26,8 +26,12 @@ class Shortage(Doubt):
     """Too little data: an error, but with `by` only a warning, so that the rest are priced."""
 
 
+NO_OBSERVATIONS = "No row has weight, so there are no observations. Supply some."
+NEGATIVE_ESTIMATES = "Some estimates are negative, though no observed mean is."
+
+
 def no_observations(holds: pl.Expr) -> Shortage:
-    return Shortage(holds, "No row has weight, so there are no observations. Supply some.")
+    return Shortage(holds, NO_OBSERVATIONS)
 
 
 def never_twice(holds: pl.Expr, unit: str, supply: str) -> Shortage:
@@ -48,7 +52,7 @@ def only_one(holds: pl.Expr, unit: str, supply: str) -> Shortage:
 
 def negative_estimates(layout: Layout, cure: str) -> Doubt:
     unfounded = (pl.col("estimate") < 0) & (Groups(layout.by).sum(pl.col("observed") < 0) == 0)
-    return Doubt(unfounded, f"Some estimates are negative, though no observed mean is. {cure}")
+    return Doubt(unfounded, f"{NEGATIVE_ESTIMATES} {cure}")
 
 
 def few_claims_decide(layout: Layout, estimated: bool) -> Doubt:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import polars as pl
 
@@ -19,6 +20,8 @@ class Run:
     # For the record, what a row for each key cannot hold.
     levels: dict[str, pl.DataFrame] = field(default_factory=dict)
     design: pl.DataFrame | None = None
+    # Whatever else a model's `_solve` has for its `_kept`.
+    solution: Any = None
 
     def sweeps(self, most: int) -> Iterator[int]:
         """Count an iteration's steps from 1."""

@@ -48,11 +48,13 @@ class NormalEquations:
         self.cross = (largest.T @ weighted).tocsr()
         self.rest = (self.others.T @ weighted).tocsr()
 
-    def penalise(self, largest: Vector, others: Vector) -> None:
-        """Add each level's prior weight."""
+    def penalise(self, largest: Vector, others: Sequence[Array]) -> None:
+        """Add the priors' precisions. Those of the others are blocks, or their diagonals."""
         from scipy import sparse
 
-        self.diagonal, self.rest = self.diagonal + largest, self.rest + sparse.diags_array(others)
+        blocks = [sparse.diags_array(each) if each.ndim == 1 else each for each in others]
+        self.diagonal = self.diagonal + largest
+        self.rest = self.rest + sparse.csr_array(sparse.block_diag(blocks))
 
     def through(self, middle: Vector) -> Columns:
         """cross' · diag(middle) · cross."""

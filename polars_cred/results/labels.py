@@ -9,6 +9,7 @@ from polars_cred.errors import DataError
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import is_band, is_text, show
 from polars_cred.experience.report import folded
+from polars_cred.numerics.arrays import Index
 
 
 def as_text(key: pl.Series) -> pl.Series:
@@ -57,6 +58,14 @@ def portfolio_of_rows(table: pl.DataFrame, keys: int) -> pl.Series:
         ]
     )
     return pl.Series(portfolio_numbers(first, names))
+
+
+def rows_in(keys: Sequence[pl.Series], table: pl.DataFrame) -> Index:
+    """For each row of a table that has columns like these distinct keys, its place among them."""
+    known = pl.DataFrame({str(index): key for index, key in enumerate(keys)})
+    asked = pl.DataFrame({str(index): table[key.name] for index, key in enumerate(keys)})
+    found = asked.join(known.with_row_index(), on=known.columns, how="left", maintain_order="left")
+    return found["index"].cast(pl.Int64).fill_null(-1).to_numpy()
 
 
 def comparable(fitted: pl.Series, new: pl.Expr, dtype: pl.DataType) -> tuple[pl.Series, pl.Expr]:

@@ -47,7 +47,7 @@ def _value(term: Term, record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
     found = [rows.look_up(lookup) for lookup in term.lookups]
     if found and term.lookups[0].width > 1:
         keys = term.lookups[0].get_columns()[:-1]
-        watch.add(found[0], keys, [rows.column(key.name) for key in keys], record, term.factor)
+        watch.add(found[0], keys, [rows.column(key.name) for key in keys], record, term)
     if not isinstance(term.default, str):
         default = pl.lit(term.default, pl.Float64)
     elif term.default in rows.schema:

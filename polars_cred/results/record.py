@@ -19,15 +19,26 @@ class Term:
     `along` has further lookups, by portfolio. With "origin", `times` is measured from it. With
     "growth" too, the factor is the exponential of that times this. With "step" too, `times` is a
     period: it may be absent, it is then one step from the origin, and it cannot lie before it.
+
+    A tariff's term has a `kind` and a `name`. Unless it is a slope, `levels` has its table. Its
+    `prior` is on the scale on which effects add up. With "levels", that is the `variance` for each
+    row of the table. Without any, the term is not shrunk.
     """
 
     lookups: tuple[pl.DataFrame, ...]
     default: float | str | None = None
     times: str | None = None
     times_is_date: bool = False
-    # The tariff's factor whose effects these are.
-    factor: str | None = None
     along: dict[str, pl.DataFrame] = field(default_factory=dict)
+    kind: str | None = None
+    name: str | None = None
+    prior: dict[str, pl.DataFrame] = field(default_factory=dict)
+    # What a kind needs beyond `lookups` to find a row's value.
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict)
+
+    @property
+    def has_levels(self) -> bool:
+        return self.kind not in (None, "slope")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +71,16 @@ class Record:
     levels: dict[str, pl.DataFrame]
     predictor: Predictor
     # By their `row` in the table. For a tariff's standard errors: the cells, with their `weight`,
-    # the GLM's `working` weight, the `dispersion` and each `regressor_<i>`. For a trend's chart:
-    # the largest risks' `weight` and `observed` mean along the first regressor, `x`.
+    # the GLM's `working` weight, the `dispersion` and each `regressor_<i>`, and beside those any
+    # `base` rate. For a trend's chart: the largest risks' `weight` and `observed` mean along the
+    # first regressor, `x`.
     design: pl.DataFrame | None = None
     # The fits whose product this is.
     parts: tuple["Record", ...] = ()
+    # What a part is called in its product, if it was given a name.
+    name: str | None = None
+    # The fit before any of its relativities was selected.
+    indicated: "Record | None" = None
 
 
 def severity_of(frequency: Record, parts: Sequence[Record]) -> Record | None:

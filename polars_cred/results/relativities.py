@@ -1,8 +1,9 @@
 """A tariff as it is filed: a base premium, and each level's relativity to a base level."""
 
 import datetime
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from polars_cred.errors import DataError
 from polars_cred.experience.layout import is_text
 from polars_cred.experience.rows import as_number
 from polars_cred.results.effects import Effects, Slope, portfolios
+from polars_cred.results.errors import is_flat, variances
 from polars_cred.results.labels import as_text
 from polars_cred.results.record import Record, weighted_by_exposure
 
@@ -20,6 +22,25 @@ Base = Mapping[str, Any] | None
 COLUMNS = ["factor", "level", "weight", "observed", "z", "relativity", "std_error", "base_premium"]
 # A date's slope is for a day, and its relativity for a year.
 DAYS_A_YEAR = 365.25
+# Past this slope on the log scale, the relativity is for less than one unit, or it could overflow.
+_STEEPEST = 100
+# What the charts and the workbook need beyond COLUMNS. The last three are a regressor's.
+_MORE = {
+    "is_base": pl.Boolean,
+    "comparable": pl.Float64,
+    "origin": pl.Float64,
+    "slope": pl.Float64,
+    "is_date": pl.Boolean,
+}
+
+
+@dataclass(frozen=True)
+class Filing:
+    """One portfolio."""
+
+    # Its `by` keys, named by position.
+    keys: pl.DataFrame
+    table: pl.DataFrame
 
 
 def multiplies(record: Record) -> bool:
@@ -29,13 +50,18 @@ def multiplies(record: Record) -> bool:
 def has_relativities(record: Record) -> bool:
     if record.parts:
         return all(has_relativities(part) and multiplies(part) for part in record.parts)
-    return any(term.factor is not None for term in record.predictor.terms)
+    return any(term.has_levels for term in record.predictor.terms)
 
 
 def relativities(record: Record, base: Base) -> pl.DataFrame:
-    """The `by` keys by position and COLUMNS; then a regressor's base `origin` and its `unit`, and
-    whether a level `is_base`.
-    """
+    """The `by` keys by position, COLUMNS, and more for the charts and the workbook."""
+    return pl.concat(
+        each.keys[[0] * each.table.height].hstack(each.table) if record.by else each.table
+        for each in filings(record, base)
+    )
+
+
+def filings(record: Record, base: Base) -> list[Filing]:
     if not has_relativities(record):
         raise ValueError(
             "Relativities are for `multiplicative`, `additive` and `marginal_totals`, and for "
@@ -46,13 +72,7 @@ def relativities(record: Record, base: Base) -> pl.DataFrame:
     first = weighted_by_exposure(record.parts or (record,))
     parts = sorted(record.parts or (record,), key=lambda part: part is not first)
     _require_same_kinds(parts)
-    names = [
-        name
-        for part in parts
-        for term in part.predictor.terms
-        for name in (term.factor, term.times)
-        if name is not None
-    ]
+    names = [str(term.name) for part in parts for term in part.predictor.terms if term.kind]
     for name in base or {}:
         arguments.choice("a key of base", name, list(dict.fromkeys(names)))
 
@@ -70,10 +90,10 @@ def relativities(record: Record, base: Base) -> pl.DataFrame:
             except ValueError as error:
                 where = ", ".join(f"{name}={text}" for name, text in by.items())
                 raise ValueError(f"For {where}: {error}" if by else str(error)) from None
-            tables.append(keys[[0] * table.height].hstack(table) if record.by else table)
+            tables.append(Filing(keys, table))
     if not tables:
         raise DataError("The fits have no portfolio in common.")
-    return pl.concat(tables)
+    return tables
 
 
 def _require_same_kinds(parts: Sequence[Record]) -> None:
@@ -100,89 +120,112 @@ def _table(parts: list[Effects], base: Mapping[str, Any], multiply: bool) -> pl.
     join, remove, neutral = (
         (np.multiply, np.divide, 1.0) if multiply else (np.add, np.subtract, 0.0)
     )
-    factors = list(dict.fromkeys(name for part in parts for name in part.levels))
-    everywhere = [name for name in factors if all(name in part.levels for part in parts)]
-    levels = {
-        name: _all_levels([part.levels[name] for part in parts if name in part.levels])
-        for name in factors
+    names = list(dict.fromkeys(name for part in parts for name in part.factors))
+    listed = {name: _all_levels(name, parts) for name in names}
+    parts, places = list(parts), [dict[str, Any]() for _ in parts]
+    for index, part in enumerate(parts):
+        placed = {name: each.on(listed[name], neutral) for name, each in part.factors.items()}
+        parts[index] = replace(part, factors={name: each[0] for name, each in placed.items()})
+        places[index] = {name: each[1] for name, each in placed.items()}
+    rows = {
+        name: [
+            p.factors[name].table[at[name]]
+            for p, at in zip(parts, places, strict=True)
+            if name in at
+        ]
+        for name in names
     }
-    bases = {name: _base_level(name, levels[name], base.get(name), multiply) for name in factors}
+    levels = {name: _joined(rows[name], len(parts), join) for name in names}
+    bases = {name: _base_level(name, levels[name], base.get(name), multiply) for name in names}
+    errors = [
+        variances(part, {name: at[name][bases[name]] for name in at})
+        for part, at in zip(parts, places, strict=True)
+    ]
 
-    variances: dict[str, Any] = {}
-    for part in parts:
-        padded = {name: _padded(own, levels[name]["level"]) for name, own in part.levels.items()}
-        places = {
-            name: own["level"].index_of(levels[name]["level"][bases[name]]) or 0
-            for name, own in padded.items()
-        }
-        for name, variance in replace(part, levels=padded).variances(places).items():
-            if name in padded:
-                variance = variance[
-                    levels[name]["level"].replace_strict(
-                        padded[name]["level"], range(len(variance))
-                    )
-                ]
-            variances[name] = variances.get(name, 0) + variance
-
-    premium, rows = join.reduce([part.collective for part in parts]), []
+    premium, tables = join.reduce([part.collective for part in parts]), []
     for name, level in levels.items():
         effects = level["effect"].to_numpy()
-        premium, variances[name][bases[name]] = join(premium, effects[bases[name]]), 0
-        rows.append(
-            level.select(
-                pl.lit(name).alias("factor"),
-                "level",
-                "weight",
-                pl.when(name in everywhere).then("observed"),
-                "z",
-                relativity=remove(effects, effects[bases[name]])
-                if effects[bases[name]] or not multiply
-                else effects + neutral,
-                std_error=np.sqrt(variances[name]),
+        at_base = effects[bases[name]]
+        known = [
+            own[name][at[name]]
+            for part, at, (own, _) in zip(parts, places, errors, strict=True)
+            if name in at and not is_flat(part.factors[name])
+        ]
+        variance = np.sum(known, axis=0) if known else np.full(len(effects), np.nan)
+        premium, variance[bases[name]] = join(premium, at_base), 0
+        tables.append(
+            level.with_columns(
+                factor=pl.lit(name),
+                relativity=remove(effects, at_base) if at_base or not multiply else effects + 1,
+                std_error=np.sqrt(variance),
                 is_base=pl.int_range(pl.len()) == bases[name],
             )
         )
     for name in dict.fromkeys(name for part in parts for name in part.slopes):
         having = [part for part in parts if name in part.slopes]
-        slopes = [part.slopes[name] for part in having]
-        origin, text = _base_value(name, having[0], base.get(name))
-        unit = DAYS_A_YEAR if slopes[0].is_date else 1.0
-        at_origin, change = (
-            sum(s.value * (origin - s.barycentre) for s in slopes),
-            unit * sum(s.value for s in slopes),
+        variance = sum(
+            own[list(part.slopes).index(name)]
+            for part, (_, own) in zip(parts, errors, strict=True)
+            if name in part.slopes
         )
-        premium = join(premium, np.exp(at_origin) if multiply else at_origin)
-        row = {
-            "factor": name,
-            "level": f"per {'year' if slopes[0].is_date else 'unit'} from {text}",
-            "weight": having[0].weight.sum(),
-            "z": 1.0,
-            "relativity": np.exp(change) if multiply else change,
-            "std_error": unit * np.sqrt(variances[name][0]),
-        }
-        rows.append(pl.DataFrame(row | {"is_base": False, "origin": origin, "unit": unit}))
-    shape = pl.DataFrame(schema=dict.fromkeys(["origin", "unit"], pl.Float64))
-    table = pl.concat([*rows, shape], how="diagonal").with_columns(base_premium=float(premium))
-    return table.select(*COLUMNS, "origin", "unit", "is_base").fill_nan(None)
+        row, at_origin = _slope_row(name, having, variance, base.get(name), multiply)
+        premium = join(premium, at_origin)
+        tables.append(row)
+    table = pl.concat([*tables, pl.DataFrame(schema=_MORE)], how="diagonal")
+    return table.with_columns(base_premium=float(premium)).select(*COLUMNS, *_MORE).fill_nan(None)
 
 
-def _all_levels(tables: list[pl.DataFrame]) -> pl.DataFrame:
-    """A part that has not seen a level prices it with a neutral effect."""
-    if len(tables) == 1:
-        return tables[0]
-    stacked = pl.concat(table.with_columns(part=index) for index, table in enumerate(tables))
-    observed = pl.col("observed")
-    return stacked.group_by("level", maintain_order=True).agg(
-        pl.col("weight").filter(part=0).sum(),
-        pl.when((observed.count() == len(tables)) | (observed == 0).any()).then(observed.product()),
-        pl.min("z") * (pl.len() == len(tables)),
-        pl.col("effect").product(),
+def _all_levels(name: str, parts: list[Effects]) -> pl.DataFrame:
+    tables = [part.factors[name].table.select("level") for part in parts if name in part.factors]
+    return pl.concat(tables).unique("level", maintain_order=True)
+
+
+def _joined(rows: list[pl.DataFrame], parts: int, join: Any) -> pl.DataFrame:
+    """A factor's table, from the same rows of each part that has it."""
+    first, everywhere = rows[0], len(rows) == parts
+
+    def product(values: list[pl.Series]) -> pl.Series:
+        # No claims have no sizes, and cost nothing.
+        none = np.any([each.to_numpy() == 0 for each in values], axis=0)
+        found = np.where(none, 0.0, np.prod([each.to_numpy() for each in values], axis=0))
+        return pl.Series(found if everywhere else found * np.nan, nan_to_null=True)
+
+    return first.select(
+        "level",
+        "weight",
+        observed=product([each["observed"] for each in rows]),
+        comparable=product([each["observed"] / each["base"] for each in rows]),
+        # A product has a credibility only where its parts agree.
+        z=pl.when(pl.all_horizontal(each["z"] == first["z"] for each in rows)).then("z"),
+        effect=pl.Series(join.reduce([each["effect"].to_numpy() for each in rows])),
     )
 
 
-def _padded(own: pl.DataFrame, levels: pl.Series) -> pl.DataFrame:
-    unseen = levels.filter(~levels.is_in(own["level"].implode())).to_frame().with_columns(z=0.0)
-    return pl.concat([own, unseen], how="diagonal")
+def _slope_row(
+    name: str, parts: list[Effects], variance: float, wanted: Any, multiply: bool
+) -> tuple[pl.DataFrame, float]:
+    """A regressor's row, and its effect at its base value."""
+    slopes = [part.slopes[name] for part in parts]
+    origin, text = _base_value(name, parts[0], wanted)
+    slope, is_date = sum(each.value for each in slopes), slopes[0].is_date
+    unit, per = (DAYS_A_YEAR, "year") if is_date else (1.0, "unit")
+    if multiply and abs(slope * unit) > _STEEPEST:
+        unit = 10.0 ** -math.ceil(math.log10(abs(slope)))
+        per = f"{unit:g}" + " days" * is_date
+    at_origin = sum(each.value * (origin - each.barycentre) for each in slopes)
+    row = {
+        "factor": name,
+        "level": f"per {per} from {text}",
+        "weight": parts[0].weight.sum(),
+        "z": 1.0,
+        "relativity": np.exp(unit * slope) if multiply else unit * slope,
+        "std_error": unit * np.sqrt(variance),
+        "is_base": False,
+        "origin": origin,
+        "slope": slope,
+        "is_date": is_date,
+    }
+    return pl.DataFrame(row), np.exp(at_origin) if multiply else at_origin
 
 
 def _base_level(name: str, levels: pl.DataFrame, wanted: Any, multiply: bool) -> int:

@@ -9,7 +9,7 @@ import polars as pl
 from polars_cred.errors import DataError
 from polars_cred.experience.layout import show
 from polars_cred.results.labels import comparable, doubt_about
-from polars_cred.results.record import Record
+from polars_cred.results.record import Record, Term
 
 OnUnseen = Literal["warn", "raise", "ignore"]
 # Where every level has a z this high, the neutral effect is no better than a guess.
@@ -39,9 +39,10 @@ class Watch:
         fitted: list[pl.Series],
         new: list[pl.Expr],
         record: Record,
-        factor: str | None,
+        term: Term,
     ) -> None:
         if self.on_unseen != "ignore":
+            factor = term.name if term.has_levels else None
             uncovered = pl.DataFrame() if factor is None else _uncovered(record, factor)
             self._lookups.append(_Lookup(fitted, factor, uncovered))
             self._columns += [found, *new]

@@ -26,8 +26,10 @@ class Rating:
         self._record, self._name, by = record, names[1], table.columns[: len(record.by)]
         self._table = table = table.with_columns(as_text(table[key]) for key in by)
         # A date's base as Excel counts days.
-        table = table.with_columns(base_value=pl.col("origin") + _EPOCH * (pl.col("unit") > 1))
-        shown = table.select(*by, *COLUMNS, *["base_value"] * bool(table["origin"].count()))
+        table = table.with_columns(base_value=pl.col("origin") + _EPOCH * pl.col("is_date"))
+        shown = table.select(
+            *by, *COLUMNS, *["base_value", "slope"] * bool(table["origin"].count())
+        )
         self.relativities = Sheet(names[0], with_names(shown, record.by), 0)
         self._columns = dict(zip(shown.columns, self.relativities.table.columns, strict=True))
 
@@ -79,12 +81,12 @@ class Rating:
                 found = self._look_up("relativity", factor=f"$A${row + 1}", level=f"$B${row + 1}")
                 writer.cell(sheet, row, 2, Formula(f"={found}", neutral), number)
             row += 1
-        for name, origin, unit in (
-            self._opening.drop_nulls("origin").select("factor", "origin", "unit").rows()
+        for name, origin, is_date in (
+            self._opening.drop_nulls("origin").select("factor", "origin", "is_date").rows()
         ):
             value = (
                 datetime.datetime(1970, 1, 1) + datetime.timedelta(days=origin)
-                if unit > 1
+                if is_date
                 else origin
             )
             writer.cell(sheet, row, 0, name)
@@ -93,13 +95,12 @@ class Rating:
                 row,
                 1,
                 value,
-                writer.format(**shaded, num_format="yyyy-mm-dd" if unit > 1 else "General"),
+                writer.format(**shaded, num_format="yyyy-mm-dd" if is_date else "General"),
             )
             change, start = (
-                self._look_up(column, factor=f"$A${row + 1}")
-                for column in ("relativity", "base_value")
+                self._look_up(column, factor=f"$A${row + 1}") for column in ("slope", "base_value")
             )
-            formula = f"={change}{'^' if multiply else '*'}(($B${row + 1}-{start})/{unit:g})"
+            formula = f"={'EXP' * multiply}({change}*($B${row + 1}-{start}))"
             writer.cell(sheet, row, 2, Formula(formula, neutral), number)
             row += 1
         for part in self._record.parts or (self._record,):

@@ -8,15 +8,18 @@ import numpy as np
 from polars_cred.common import arguments
 from polars_cred.estimation.run import Run
 from polars_cred.models.tariffs import identification
-from polars_cred.models.tariffs.reml import reml
-from polars_cred.models.tariffs.shrunk import ShrunkTariff
-from polars_cred.models.tariffs.solution import FIXED, Solution, Trouble, Variances
-from polars_cred.models.tariffs.solver import Solver, between_parts
+from polars_cred.models.tariffs.credible import CredibilityTariff
+from polars_cred.models.tariffs.reml import Variances, reml
+from polars_cred.models.tariffs.solution import Solution, Trouble, by_place, each_portfolio
+from polars_cred.models.tariffs.solver import Solver
 from polars_cred.models.tariffs.structures import Structure, Sum
+from polars_cred.models.tariffs.terms.fixed import Fixed
+from polars_cred.models.tariffs.terms.shrunk import Shrunk, between_parts
+from polars_cred.numerics.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Additive(ShrunkTariff):
+class Additive(CredibilityTariff):
     """A collective plus an effect for each factor, with thin levels shrunk towards 0.
 
     Args:
@@ -53,44 +56,57 @@ class Additive(ShrunkTariff):
         if self.method == "reml" and self.within_variance == 0:
             raise ValueError('method="reml" needs a `within_variance` above 0.')
 
-    def _variances(self) -> Variances:
-        return Variances(self.within_variance, self._between())
+    def _within(self) -> float | None:
+        return self.within_variance
+
+    def _method(self) -> str:
+        return self.method
 
     def _solution(self, solver: Solver, run: Run) -> Solution:
-        given = solver.given
-        if self.method == "marginal":
-            given = self._marginal(solver, run)
-        elif self.method == "reml" and None in (given.within, *given.between):
-            given = reml(solver.cells, given, run, self.max_iterations)
-        if not isinstance(given.within, np.ndarray):
-            return super()._solution(replace(solver, given=given), run)
-        too_few = np.isnan(given.within)
-        given = replace(given, within=np.where(too_few, 1.0, given.within))
-        solution = super()._solution(replace(solver, given=given), run)
+        """The other two methods find the variances first, and the sweeps take them as given."""
+        cells, terms = solver.cells, list(solver.terms)
+        shrunk = {index: term for index, term in enumerate(terms) if isinstance(term, Shrunk)}
+        between = {
+            index: term.variance if isinstance(term.variance, float) else None
+            for index, term in shrunk.items()
+        }
+        given = Variances(self.within_variance, between, identification.fixed_among(terms))
+        if self.method == "iterative" or None not in (given.within, *between.values()):
+            return super()._solution(solver, run)
+        within, *found = (
+            self._marginal(solver, given, run)
+            if self.method == "marginal"
+            else reml(cells, given, run, self.max_iterations)
+        )
+        for (index, term), variance in zip(shrunk.items(), found, strict=True):
+            if term.variance is None:
+                terms[index] = replace(term, variance=by_place(variance, cells))
+        too_few = np.isnan(within)
+        noise = by_place(np.where(too_few, 1.0, within), cells)
+        solution = super()._solution(replace(solver, terms=terms, within=noise), run)
         solution.trouble[too_few] = Trouble.TOO_FEW
         return solution
 
-    def _marginal(self, solver: Solver, run: Run) -> Variances:
+    def _marginal(self, solver: Solver, given: Variances, run: Run) -> Array:
         """σ² from the classical fit's residuals, and each τ² from its factor's raw margin."""
-        cells, within, between = solver.cells, solver.given.within, list(solver.given.between)
-        if within is None:
-            classical = Variances(
-                None, [0.0 if i in cells.linear else FIXED for i in range(len(between))]
-            )
-            aliased = identification.aliased(cells, classical.fixed)
-            found = super()._solution(Solver(cells, Sum(), classical, None, aliased), run)
-            within = np.where(found.trouble == Trouble.NONE, found.within, np.nan)
-        for index, factor in enumerate(cells.factors):
-            if between[index] is None:
-                u = factor.sum(cells.weight)
-                spread, noise = between_parts(factor.levels, u, factor.sum(cells.loss) / u)
-                between[index] = spread - noise * within
-        return Variances(within, between)
+        cells = solver.cells
+        within = each_portfolio(given.within, cells)
+        if given.within is None:
+            terms = [Fixed(t.name, t.columns) if t.shrinks else t for t in solver.terms]
+            aliased = identification.aliased(cells, identification.fixed_among(terms))
+            classical = super()._solution(Solver(cells, Sum(), terms, None, None, aliased), run)
+            within = np.where(classical.trouble == Trouble.NONE, classical.within, np.nan)
+        found = [within]
+        for factor in (cells.factors[index] for index in given.between):
+            u = factor.sum(cells.weight)
+            spread, noise = between_parts(factor.levels, u, factor.sum(cells.loss) / u)
+            found.append(spread - noise * within)
+        return np.array(found)
 
     def _assumptions(self) -> list[str]:
         within = f"estimated ({self.method})" if self.within_variance is None else "given"
         return [
             "effects add up; observations have variance within_variance / weight",
             f"within variance: {within}",
-            *self._factor_assumptions(self.method),
+            *self._term_assumptions(),
         ]

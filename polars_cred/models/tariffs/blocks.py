@@ -6,13 +6,13 @@ so the blocks change the cost of a sweep and not its result.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from polars_cred.experience.numbering import combined
-from polars_cred.models.tariffs.cells import Cells, Factor, an_example_of
+from polars_cred.models.tariffs.cells import Cells, Factor
 from polars_cred.numerics.arrays import Array, Vector
 
 # A block's table may have this share of the cells' rows, or any number up to _FEW.
@@ -87,6 +87,8 @@ def _grouped(cells: Cells) -> list[tuple[Factor, list[int]]]:
 
 
 def _block(cells: Cells, combinations: Factor, members: list[int]) -> Block:
-    example = an_example_of(combinations)
-    factors = {i: Factor(cells.factors[i].codes[example], cells.factors[i].levels) for i in members}
+    factors = {
+        index: replace(cells.factors[index], codes=cells.factors[index].codes[combinations.example])
+        for index in members
+    }
     return Block(combinations, factors, *map(combinations.sum, (cells.weight, cells.loss)))

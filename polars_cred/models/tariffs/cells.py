@@ -5,11 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 
-from polars_cred.experience.checked import portfolio_numbers
-from polars_cred.experience.layout import Layout
-from polars_cred.experience.numbering import Numbers, combined, numbered, numbers_of
+from polars_cred.experience.numbering import Numbers
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, renumbered
 
@@ -22,6 +19,8 @@ class Factor:
 
     codes: Index
     levels: Segments
+    # Each level's place among all of the fit's, where these are only some of the cells.
+    labels: Index
 
     @classmethod
     def of(cls, numbers: Numbers, portfolios: Segments) -> "Factor":
@@ -29,20 +28,31 @@ class Factor:
         owner = np.zeros(size, dtype=np.intp)
         if portfolios.count > 1:
             owner[codes] = portfolios.owner
-        return cls(codes, Segments(owner))
+        return cls(codes, Segments(owner), np.arange(size))
 
     @property
     def size(self) -> int:
         return len(self.levels.owner)
 
+    @cached_property
+    def example(self) -> Index:
+        """A cell of each level."""
+        example = np.empty(self.size, dtype=np.intp)
+        example[self.codes] = np.arange(len(self.codes))
+        return example
+
     def sum(self, values: Vector) -> Vector:
         return np.bincount(self.codes, values, self.size).astype(float, copy=False)
 
     def occurs(self, cells: Mask) -> Mask:
+        if cells.all():
+            return np.ones(self.size, dtype=bool)
         return np.bincount(self.codes[cells], minlength=self.size) > 0
 
     def among(self, cells: Selection, portfolios: Segments) -> "Factor":
-        return Factor.of(renumbered(self.codes[cells], self.size), portfolios)
+        codes = self.codes[cells]
+        part = Factor.of(renumbered(codes, self.size), portfolios)
+        return replace(part, labels=self.labels[codes[part.example]])
 
 
 @dataclass(frozen=True)
@@ -56,38 +66,12 @@ class Cells:
     # Σ w (X − mean)² within each cell, and its number of observations.
     squares: Vector
     n: Vector
-    # A column for each regressor, standardised. If there is any, they form the last factor.
+    # A column for each regressor, standardised.
     design: Array
 
-    @classmethod
-    def of(cls, frame: pl.DataFrame, layout: Layout, factors: list[list[str]]) -> "Cells":
-        portfolios = Segments(portfolio_numbers(frame, layout.by))
-        first = [(portfolios.owner, portfolios.count)] if layout.by else []
-        keys = {key: numbers_of(frame, key) for key in layout.keys}
-        keys |= {name: numbered(frame[name]) for name in layout.regressors}
-        factors = [*factors, list(layout.regressors)] if layout.regressors else factors
-        levels = (combined([*first, *(keys[key] for key in each)]) for each in factors)
-        design = (
-            frame.select(layout.regressors).to_numpy().reshape(frame.height, len(layout.regressors))
-        )
-        weight, mean, squares, n = (
-            frame[name].fill_null(0).to_numpy() for name in ("w", "x", "squares", "n")
-        )
-        return cls(
-            portfolios,
-            np.arange(portfolios.count),
-            [Factor.of(each, portfolios) for each in levels],
-            weight,
-            mean,
-            squares,
-            n,
-            design,
-        )
-
     @property
-    def linear(self) -> list[int]:
-        """The place of the regressors' factor, if there is one."""
-        return [len(self.factors) - 1] * bool(self.design.shape[1])
+    def slopes(self) -> int:
+        return int(self.design.shape[1])
 
     @cached_property
     def loss(self) -> Vector:
@@ -130,10 +114,3 @@ class Cells:
         mean = self.mean - self.portfolios.spread(self.average)
         varies = self.portfolios.max(np.abs(mean)) > 1e-14 * np.abs(self.average)
         return replace(self, mean=mean * self.portfolios.spread(varies))
-
-
-def an_example_of(factor: Factor) -> Index:
-    """A cell of each level."""
-    example = np.empty(factor.size, dtype=np.intp)
-    example[factor.codes] = np.arange(len(factor.codes))
-    return example

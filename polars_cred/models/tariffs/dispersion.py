@@ -13,7 +13,7 @@ If the power is too high for the data, a few cells of high rate can take over bo
 falls towards 0. Pearson's estimate errs on the low side, so half of it serves as a floor.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
@@ -21,7 +21,8 @@ import polars as pl
 from polars_cred.models.tariffs.blocks import Block, Passes
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.solution import Solution
-from polars_cred.models.tariffs.structures import ByBlock, Product, Structure, Sum
+from polars_cred.models.tariffs.structures import Product, Structure, Sum
+from polars_cred.models.tariffs.terms.term import Term
 from polars_cred.numerics.arrays import Vector
 from polars_cred.numerics.segments import ratio
 
@@ -42,53 +43,38 @@ def flat_noise(cells: Cells, structure: Structure, flat: Vector) -> Vector:
 
 
 def noise(
-    cells: Cells,
-    structure: Structure,
-    passes: Passes,
-    found: Solution,
-    fixed: Collection[int],
-    level_weights: list[Vector],
-    shared_freedom: Vector,
+    terms: list[Term], passes: Passes, found: Solution, used: list[Vector], shared: Vector
 ) -> tuple[Vector, Vector]:
     """The estimate, and the degrees of freedom that the effects leave for it.
 
-    `level_weights` are the working weights Σ w f^(2−p). `shared_freedom` is what belongs to no
-    level: the collective's and the slopes' degrees, less any that aliased ones only seem to use.
+    `used` has each level's degrees of freedom. `shared` is what belongs to no level: the
+    collective's, less any that aliased effects only seem to use.
     """
-    every, p, blocks = range(len(cells.factors)), structure.power, passes.blocks
-    used = [
-        z * (1 - ratio(z, factor.levels.spread(factor.levels.sum(z))))
-        for factor, z in zip(cells.factors, found.z, strict=True)
-    ]
-    freedom = cells.observations - shared_freedom
-    freedom -= sum(
-        factor.levels.sum(each) for factor, each in zip(cells.factors, used, strict=True)
-    )
-    rates = structure.on_cells(
-        by_block(blocks, structure, every, found.effects.__getitem__, found.collective)
-    )
-    if p == 0 or len(fixed) == len(every):
+    cells, structure, blocks = terms[0].at.cells, terms[0].at.structure, passes.blocks
+    p, owns = structure.power, dict(enumerate(found.terms))
+    freedom = cells.observations - shared
+    freedom -= sum(term.levels.sum(each) for term, each in zip(terms, used, strict=True))
+    effects = {index: own.effect for index, own in owns.items()}
+    rates = structure.on_cells(by_block(blocks, structure, effects, found.collective))
+    if p == 0 or not any(term.shrinks for term in terms):
         (squares,) = passes.by_portfolio(_SQUARES / fitted**p if p else _SQUARES, fitted=rates)
         return ratio(squares, freedom), freedom
 
-    total_weight = cells.factors[0].levels.sum(level_weights[0])
-    leverage = by_block(
-        blocks, _SUM, every, lambda i: used[i] / level_weights[i], shared_freedom / total_weight
-    )
+    shares = {index: used[index] / own.weight for index, own in owns.items()}
+    leverage = by_block(blocks, _SUM, shares, shared / terms[0].levels.sum(owns[0].weight))
     # Σ (1 − h) f^p over a cell's observations, each of which has h = w f^(2−p) · leverage.
     expected = pl.col("n") * powered - weight * fitted**2 * _SUM.on_cells(leverage)
     if p != 1:
-
-        def curvature(index: int) -> Vector:
-            between = cells.factors[index].levels.spread(np.fmax(found.between_raw[index], 0))
-            # Under p = 1 it falls, and must not fall through 0.
-            return np.asarray(np.maximum(1 + (1 - found.z[index]) * between * p * (p - 1) / 2, 0.5))
-
-        shrunk = [index for index in every if index not in fixed]
-        expected *= _PRODUCT.on_cells(by_block(blocks, _PRODUCT, shrunk, curvature))
+        # Under p = 1 it falls, and must not fall through 0.
+        curvature = {
+            index: np.maximum(1 + terms[index].doubt_left(own) * p * (p - 1) / 2, 0.5)
+            for index, own in owns.items()
+            if terms[index].shrinks
+        }
+        expected *= _PRODUCT.on_cells(by_block(blocks, _PRODUCT, curvature))
     # The collective's part of m is the same in both sums, and cancels.
-    prior = by_block(blocks, _PRODUCT, fixed, lambda i: found.effects[i] ** -p)
-    divided = pl.col("prior") if prior else 1.0
+    known = {index: each**-p for index, each in effects.items() if not terms[index].shrinks}
+    divided = pl.col("prior") if known else 1.0
     squares, expectation, pearson = passes.by_portfolio(
         pl.col("squares") * divided,
         expected * divided,
@@ -96,7 +82,7 @@ def noise(
         fitted=rates,
         squares=_SQUARES,
         powered=fitted if p == 1 else fitted**p,
-        **({"prior": _PRODUCT.on_cells(prior)} if prior else {}),
+        **({"prior": _PRODUCT.on_cells(by_block(blocks, _PRODUCT, known))} if known else {}),
     )
     estimate = np.maximum(ratio(squares, expectation), _LEAST_SHARE * ratio(pearson, freedom))
     return estimate, np.where(expectation > 0, freedom, 0.0)
@@ -105,14 +91,13 @@ def noise(
 def by_block(
     blocks: list[Block],
     structure: Structure,
-    factors: Iterable[int],
-    by_level: Callable[[int], Vector],
+    by_level: Mapping[int, Vector],
     by_portfolio: Vector | None = None,
-) -> ByBlock:
-    """These factors' values joined on each block that has any; the portfolios' on the first."""
-    wanted, found = set(factors), {}
+) -> dict[int, Vector]:
+    """Some factors' values joined on each block that has any; the portfolios' on the first."""
+    found = {}
     for place, block in enumerate(blocks):
-        values = [by_level(i)[factor.codes] for i, factor in block.factors.items() if i in wanted]
+        values = [by_level[i][factor.codes] for i, factor in block.factors.items() if i in by_level]
         if place == 0 and by_portfolio is not None:
             values.append(by_portfolio[block.combinations.levels.owner])
         if values:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.solution import Solution
+from polars_cred.models.tariffs.terms.term import Term
 from polars_cred.numerics import design
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 
@@ -27,6 +29,24 @@ class Boundary:
     effects: dict[int, Vector]
     slopes: Array
 
+    def apply(self, found: Solution, cells: Cells, *, collective_is_given: bool) -> None:
+        """To the solution of the other cells."""
+        for own in found.terms:
+            if "slopes" in own.values:
+                own.values["slopes"] += self.slopes
+        for index, move in self.effects.items():
+            found.terms[index].effect *= np.exp(move)
+        if collective_is_given:
+            first = next(iter(self.effects))
+            found.terms[first].effect *= np.exp(cells.factors[first].levels.spread(self.collective))
+        else:
+            found.collective *= np.exp(self.collective)
+
+
+def fixed_among(terms: list[Term]) -> list[int]:
+    """The places of the terms with a free effect for each level."""
+    return [index for index, term in enumerate(terms) if term.sets_level and not term.shrinks]
+
 
 def largest_first(cells: Cells, factors: list[int]) -> list[int]:
     return sorted(factors, key=lambda index: -cells.factors[index].size)
@@ -35,7 +55,7 @@ def largest_first(cells: Cells, factors: list[int]) -> list[int]:
 def dense_levels(cells: Cells, factors: list[int]) -> Index:
     """For each portfolio, how many effects and slopes are not in the largest factor."""
     others = largest_first(cells, factors)[1:]
-    slopes = np.full_like(cells.places, cells.design.shape[1])
+    slopes = np.full_like(cells.places, cells.slopes)
     return sum((cells.factors[i].levels.sizes for i in others), slopes)
 
 
@@ -43,7 +63,7 @@ def equations(cells: Cells, fixed: list[int], counts: Mask | None = None) -> des
     factors = (cells.factors[index] for index in largest_first(cells, fixed))
     columns = [design.indicators(factor.codes, factor.size) for factor in factors]
     largest, *others = columns or [design.indicators(cells.portfolios.owner, len(cells.places))]
-    if cells.linear:
+    if cells.slopes:
         others.append(design.side_by_side(cells.design, cells.portfolios.owner))
     # Rank does not depend on the weights, and counts are better conditioned.
     weight = np.ones_like(cells.weight) if counts is None else counts.astype(float)
@@ -59,7 +79,7 @@ def aliased(cells: Cells, fixed: list[int]) -> Index:
     checked = (sizes > 0) & (sizes <= design.MOST_DENSE_LEVELS)
     if not checked.any():
         return found
-    slopes = np.repeat(np.arange(len(found)), cells.design.shape[1])
+    slopes = np.repeat(np.arange(len(found)), cells.slopes)
     owner = np.concatenate(
         [*(cells.factors[i].levels.owner for i in largest_first(cells, fixed)[1:]), slopes]
     )
@@ -84,7 +104,7 @@ def boundary(cells: Cells, fixed: list[int], suspects: Mask) -> Boundary:
         np.zeros(len(cells.weight), bool),
         np.zeros(len(suspects)),
         effects,
-        np.zeros((len(suspects), cells.design.shape[1])),
+        np.zeros((len(suspects), cells.slopes)),
     )
     for portfolio, rows, own in cells.each(suspects & cells.portfolios.any(cells.loss == 0)):
         found.forced[rows], direction = _direction(own, fixed)

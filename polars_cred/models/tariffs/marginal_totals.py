@@ -4,16 +4,18 @@ from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Literal
 
-import polars as pl
+import numpy as np
 
 from polars_cred.common import arguments
-from polars_cred.common.expressions import Groups, quotient
-from polars_cred.estimation import doubts
-from polars_cred.estimation.contract import Parameter
-from polars_cred.estimation.variance import n, observed, weight
 from polars_cred.models.tariffs.base import Tariff
-from polars_cred.models.tariffs.solution import FIXED, Variances
+from polars_cred.models.tariffs.book import Book
+from polars_cred.models.tariffs.outcome import Outcome
+from polars_cred.models.tariffs.portfolios import Problem
 from polars_cred.models.tariffs.structures import Product, Structure, Sum
+from polars_cred.models.tariffs.terms.fixed import Fixed
+from polars_cred.models.tariffs.terms.term import Finding, Term, Value
+from polars_cred.numerics.arrays import Vector
+from polars_cred.numerics.segments import ratio
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,41 +51,60 @@ class MarginalTotals(Tariff):
         arguments.choice("structure", self.structure, ["multiplicative", "additive"])
         arguments.flag("net_recoveries", self.net_recoveries)
 
-    def _variances(self) -> Variances:
+    def _factor_terms(self) -> list[Term]:
+        return [Fixed(name, columns) for name, columns in self._factors.items()]
+
+    def _within(self) -> float:
         # With every z at 1 the within variance plays no part.
-        return Variances(0.0, [FIXED] * len(self._factors))
+        return 0.0
 
     def _nets_recoveries(self) -> bool:
         return self.net_recoveries
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        yield from super()._doubts()
-        portfolio, effects = Groups(self._layout().by), pl.col("fitted_effects")
-        flat, estimate = portfolio.mean(observed, weight), pl.col("estimate")
-        left = portfolio.sum(pl.col("squares") + weight * (observed - estimate) ** 2)
-        noise = quotient(effects * left, (portfolio.sum(n) - effects - 1).clip(lower_bound=0))
+    def _outcome(self, book: Book, problem: Problem) -> Outcome:
+        outcome = super()._outcome(book, problem)
+        # Pearson's dispersion, which only the standard errors need.
+        squares = _squares(book)
+        pearson = ratio(squares, book.rate) if book.structure.multiplies else squares
+        book.dispersion = book.portfolios.sum(pearson) / _freedom(outcome)
+        return outcome
+
+    def _findings(self, outcome: Outcome) -> Iterator[Finding]:
+        yield from super()._findings(outcome)
+        book, effects, portfolios = outcome.book, _effects(outcome), outcome.book.portfolios
+        weight = book.values("weight")
+        flat = portfolios.spread(portfolios.mean(book.values("x"), weight))
+        noise = effects * portfolios.sum(_squares(book)) / _freedom(outcome)
         # The rates' spread is their noise plus the real differences, which a flat rate misses.
-        yield doubts.Doubt(
-            (effects >= 20) & (portfolio.sum(weight * (estimate - flat) ** 2) < 3 * noise),
+        yield (
+            (effects >= 20) & (portfolios.sum(weight * (book.rate - flat) ** 2) < 3 * noise),
             "The levels are thin: much of the rates' spread is noise, and a flat rate may do "
-            f"better. Use `{'multiplicative' if self._multiplies else 'additive'}`, which "
-            "shrinks them.",
+            f"better. Use `{self.structure}`, which shrinks them.",
         )
 
-    def _dispersion(self) -> pl.Expr:
-        """Pearson's, which only the standard errors need."""
-        portfolio, estimate = Groups(self._layout().by), pl.col("estimate")
-        squares = pl.col("squares") + weight * (observed - estimate) ** 2
-        pearson = portfolio.sum(quotient(squares, estimate) if self._multiplies else squares)
-        return quotient(
-            pearson, (portfolio.sum(n) - pl.col("fitted_effects") - 1).clip(lower_bound=0)
-        )
-
-    def _parameters(self) -> list[Parameter]:
-        return [Parameter("collective"), *self._slope_parameters(), Parameter("iterations")]
+    def _values(self, outcome: Outcome) -> list[Value]:
+        return []
 
     def _assumptions(self) -> list[str]:
+        slopes = self._terms()[len(self._factors) :]
         return [
             f"{self.structure} effects, each with full credibility",
-            *self._regressor_assumptions(),
+            *(line for term in slopes for line in term.assumptions()),
         ]
+
+
+def _squares(book: Book) -> Vector:
+    return book.values("squares") + book.values("weight") * (book.values("x") - book.rate) ** 2
+
+
+def _effects(outcome: Outcome) -> Vector:
+    """How many were fitted, beside the collective."""
+    pairs = zip(outcome.terms, outcome.found.terms, strict=True)
+    levels = sum(np.maximum(term.levels.sum(own.z) - 1, 0) for term, own in pairs)
+    return np.asarray(levels + len(outcome.book.layout.regressors) - outcome.found.aliased)
+
+
+def _freedom(outcome: Outcome) -> Vector:
+    """What they leave of the observations, or NaN if that is nothing."""
+    left = outcome.book.portfolios.sum(outcome.book.values("n")) - _effects(outcome) - 1
+    return np.where(left > 0, left, np.nan)

@@ -4,21 +4,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
+import numpy as np
 import polars as pl
 
 from polars_cred.common import arguments
-from polars_cred.common.expressions import Groups, quotient
-from polars_cred.estimation import doubts
-from polars_cred.estimation.variance import weight
 from polars_cred.experience.base_rate import relative, with_base_rate
 from polars_cred.experience.layout import Layout
-from polars_cred.models.tariffs.shrunk import ShrunkTariff
-from polars_cred.models.tariffs.solution import Variances
+from polars_cred.models.tariffs.credible import CredibilityTariff
+from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.structures import Product, Structure
+from polars_cred.models.tariffs.terms.term import Finding
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Multiplicative(ShrunkTariff):
+class Multiplicative(CredibilityTariff):
     """A collective times a relativity for each factor, with thin levels shrunk towards 1.
 
     Args:
@@ -72,20 +71,19 @@ class Multiplicative(ShrunkTariff):
     def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
         return super()._prepare(cells) if self.base_rate is None else relative(cells)
 
-    def _variances(self) -> Variances:
-        return Variances(1.0 if self.dispersion == "poisson" else self.dispersion, self._between())
+    def _within(self) -> float | None:
+        return 1.0 if self.dispersion == "poisson" else self.dispersion
 
     def _nets_recoveries(self) -> bool:
         return self.net_recoveries
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        yield from super()._doubts()
-        portfolio = Groups(self._layout().by)
-        balance = quotient(
-            portfolio.sum(weight * pl.col("estimate")), portfolio.sum(pl.col("loss"))
-        )
-        yield doubts.Doubt(
-            ((balance - 1).abs() > 0.05) & isinstance(self.collective, str),
+    def _findings(self, outcome: Outcome) -> Iterator[Finding]:
+        yield from super()._findings(outcome)
+        book = outcome.book
+        loss = book.portfolios.sum(book.values("loss"))
+        premium = book.portfolios.sum(book.values("weight") * book.values("base") * book.rate)
+        yield (
+            (np.abs(premium - loss) > 0.05 * loss) & (loss > 0) & isinstance(self.collective, str),
             "The premiums miss the total loss by more than 5%. The default collective with a "
             "shrunk factor, or with power=1, reproduces it. Or rescale by fit.balance.",
         )
@@ -100,5 +98,5 @@ class Multiplicative(ShrunkTariff):
             + ("" if self.base_rate is None else f" the rate {self.base_rate!r}"),
             f"observations have variance dispersion · mean^{self.power:g} / weight",
             f"dispersion: {kinds.get(self.dispersion, 'given')}",
-            *self._factor_assumptions("iterative"),
+            *self._term_assumptions(),
         ]

@@ -1,172 +1,122 @@
-"""Between the frame of cells and the solver, which takes only cells that carry information."""
+"""Between all the cells and the solver, which takes only cells that carry information."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import polars as pl
 
 from polars_cred.models.tariffs import identification
+from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.cells import Cells
-from polars_cred.models.tariffs.regressors import Slopes
-from polars_cred.models.tariffs.solution import Solution, Trouble, Variances
+from polars_cred.models.tariffs.solution import Given, Solution, Trouble, each_portfolio
 from polars_cred.models.tariffs.solver import Solver
 from polars_cred.models.tariffs.structures import Structure
-from polars_cred.numerics.arrays import Index, Mask, Vector
+from polars_cred.models.tariffs.terms.term import Setting, Term
+from polars_cred.numerics.arrays import Index, Mask
 
 
 @dataclass(frozen=True)
 class Problem:
     structure: Structure
-    given: Variances
+    cells: Cells
+    terms: list[Term]
+    within: Given
     # "credibility", "weighted" or a number.
     collective: str | float
     solve: Callable[[Solver], Solution]
 
     @property
-    def multiplies(self) -> bool:
-        return bool(self.structure.neutral)
+    def placed(self) -> list[Term]:
+        """The terms on all the cells."""
+        return [t.on(Setting(self.structure, self.cells, i)) for i, t in enumerate(self.terms)]
 
 
-def solve_portfolios(frame: pl.DataFrame, cells: Cells, problem: Problem) -> pl.DataFrame:
-    """The frame with its `rate`, effects and parameters. What cannot be solved is flat."""
-    portfolios, given = cells.portfolios, problem.given
-    expected = (frame["weight"] * frame["base"]).fill_null(0).to_numpy()
-    loss, total = portfolios.sum(frame["loss"].to_numpy()), portfolios.sum(expected)
+def solve_portfolios(book: Book, problem: Problem) -> Solution:
+    """What cannot be solved is flat. The cells' rates go into the book."""
+    cells, structure, terms = problem.cells, problem.structure, problem.placed
+    portfolios, expected = cells.portfolios, book.values("weight") * book.values("base")
+    loss, total = portfolios.sum(book.values("loss")), portfolios.sum(expected)
     level = loss / np.where(total > 0, total, np.nan)
     if not isinstance(problem.collective, str):
         level = np.full_like(level, problem.collective)
-    found = Solution.flat(cells, given, level, problem.structure.neutral)
+    found = Solution(level, each_portfolio(problem.within, cells), [term.flat() for term in terms])
 
-    active = _informative(cells, problem, found)
-    aliased, forced = np.zeros_like(cells.places), np.zeros_like(active)
-    if active.any():
-        aliased, forced = _solve(cells, active, problem, found)
-    for index, factor in enumerate(cells.factors):
-        failed = (found.trouble > 0)[factor.levels.owner]
-        found.effects[index][failed], found.z[index][failed] = problem.structure.neutral, 0
-
-    effects = [effect[f.codes] for effect, f in zip(found.effects, cells.factors, strict=True)]
-    if cells.linear:
-        # From the slopes, which also reach the cells that were not solved.
-        line = np.sum(cells.design * found.slopes[portfolios.owner], axis=1)
-        effects[-1] = problem.structure.unlink(line)
+    active = _informative(problem, found)
+    solved = _solve(problem, active, found) if active.any() else active
     rate = found.collective[portfolios.owner]
-    for effect in effects:
-        problem.structure.join(rate, effect, out=rate)
-    if (
-        problem.multiplies
-        and problem.collective == "credibility"
-        and len(given.fixed + cells.linear) < len(effects)
-    ):
+    for term, own in zip(terms, found.terms, strict=True):
+        failed = (found.trouble > 0)[term.levels.owner]
+        own.effect[failed], own.z[failed] = structure.neutral, 0
+        term.complete(own, term.factor.occurs(solved) & ~failed)
+        structure.join(rate, own.effect[term.factor.codes], out=rate)
+
+    book.scale = np.ones_like(loss)
+    shrinks = any(term.shrinks for term in terms)
+    if structure.multiplies and problem.collective == "credibility" and shrinks:
         # For a power other than 1, the equations of shrunk effects lose part of the total.
         premium = portfolios.sum(expected * rate)
-        scale = np.divide(loss, premium, out=np.ones_like(loss), where=premium > 0)
-        found.collective *= scale
-        rate *= portfolios.spread(scale)
-
-    parameters = {
-        "collective": found.collective,
-        "within": found.within,
-        "iterations": found.iterations,
-        "trouble": found.trouble,
-        "aliased": aliased,
-        "cells_are_levels": np.any(
-            [f.levels.sizes == portfolios.sizes for f in cells.factors], axis=0
-        ),
-        "fitted_effects": cells.design.shape[1]
-        - aliased
-        + sum(
-            np.maximum(f.levels.sum(z) - 1, 0) for f, z in zip(cells.factors, found.z, strict=True)
-        ),
-        "boundary": portfolios.any(forced),
-        **{f"slope_{index}": slope for index, slope in enumerate(found.slopes.T)},
-        **{f"raw_{index}": raw for index, raw in enumerate(found.between_raw)},
-    }
-    constants = pl.DataFrame(parameters).fill_nan(None)
-    return frame.with_columns(
-        *(
-            constants[portfolios.owner]
-            if portfolios.count > 1
-            else (pl.lit(c).first() for c in constants)
-        ),
-        *(pl.Series(f"effect_{index}", effect) for index, effect in enumerate(effects)),
-        *(pl.Series(f"z_{i}", found.z[i][f.codes]) for i, f in enumerate(cells.factors)),
-        rate=pl.Series(rate, nan_to_null=True),
-    )
+        np.divide(loss, premium, out=book.scale, where=premium > 0)
+        found.collective *= book.scale
+        rate *= portfolios.spread(book.scale)
+    book.rate, book.dispersion = rate, found.within
+    return found
 
 
-def _informative(cells: Cells, problem: Problem, found: Solution) -> Mask:
+def _informative(problem: Problem, found: Solution) -> Mask:
     """The cells to solve. What is known without solving goes into `found`."""
-    portfolios, given = cells.portfolios, problem.given
+    cells, portfolios = problem.cells, problem.cells.portfolios
     active: Mask = cells.weight > 0
-    if problem.multiplies:
+    if problem.structure.multiplies:
         recoveries = portfolios.any(cells.loss < 0)
         found.trouble[recoveries & (portfolios.sum(cells.loss) <= 0)] = Trouble.NEGATIVE
-        for index in given.fixed:
+        for index in identification.fixed_among(problem.terms):
             # A fixed level without losses has the effect 0, and its cells say nothing of the rest.
-            factor = cells.factors[index]
+            factor, own = cells.factors[index], found.terms[index]
             empty = (factor.sum(cells.weight) > 0) & (factor.sum(cells.loss) <= 0)
-            found.effects[index][empty], found.z[index][empty] = 0, 1
+            own.effect[empty], own.z[empty] = 0, 1
             if empty.any():
-                found.trouble[portfolios.any(empty[factor.codes] & (cells.loss != 0))] = (
-                    Trouble.NEGATIVE
-                )
+                recovered = portfolios.any(empty[factor.codes] & (cells.loss != 0))
+                found.trouble[recovered] = Trouble.NEGATIVE
                 active &= ~empty[factor.codes]
         active &= portfolios.spread(found.collective != 0)
-    if given.within is None:
+    if problem.within is None:
         # A factor with a level for each observation cannot be told from noise.
         observations = portfolios.sum(cells.n * active)
-        for index, factor in enumerate(cells.factors):
-            if given.between[index] is None or index in given.fixed:
-                levels = (
-                    factor.levels.sizes
-                    if active.all()
-                    else factor.levels.sum(factor.occurs(active))
-                )
+        for term, factor in zip(problem.terms, cells.factors, strict=True):
+            if term.needs_repeats:
+                levels = factor.levels.sum(factor.occurs(active))
                 found.trouble[(levels >= observations) & (levels > 0)] = Trouble.TOO_FEW
     return np.asarray(active & portfolios.spread(found.trouble == Trouble.NONE))
 
 
-def _solve(cells: Cells, active: Mask, problem: Problem, found: Solution) -> tuple[Index, Mask]:
-    """Solve the active cells into `found`. Gives the aliased effects, and the cells forced to 0."""
-    live, fixed = cells.among(active), problem.given.fixed
-    forced, places = np.zeros_like(active), live.places
-    boundary = None
-    can_run_off = len(fixed) > 1 or (live.linear and (fixed or problem.collective == "credibility"))
-    if problem.multiplies and can_run_off:
+def _solve(problem: Problem, active: Mask, found: Solution) -> Mask:
+    """Solve the active cells into `found`. Gives them, less those that are forced to 0."""
+    live, fixed = problem.cells.among(active), identification.fixed_among(problem.terms)
+    solved, places, boundary = active.copy(), live.places, None
+    can_run_off = len(fixed) > 1 or (live.slopes and (fixed or problem.collective == "credibility"))
+    if problem.structure.multiplies and can_run_off:
         # If the cells with losses settle every effect, there is nothing more to look for.
         aliased = identification.aliased(live.among(live.loss != 0), fixed)
         if aliased.any():
             boundary = identification.boundary(live, fixed, aliased > 0)
-            forced[active] = boundary.forced
+            solved[active] = ~boundary.forced
+            found.boundary[places] = live.portfolios.any(boundary.forced)
             live = live.among(~boundary.forced)
             aliased = identification.aliased(live, fixed)
     else:
         aliased = identification.aliased(live, fixed)
 
     collective = None if problem.collective == "credibility" else found.collective[places]
-    solution = _solved(Solver(live, problem.structure, problem.given, collective, aliased), problem)
-    if live.linear:
-        solution.slopes = Slopes(live).of(problem.structure.link(solution.effects[-1]))
+    solver = Solver(live, problem.structure, problem.terms, problem.within, collective, aliased)
+    solution = _solved(solver, problem)
     if boundary is not None:
-        solution.slopes += boundary.slopes
-        if collective is None:
-            solution.collective *= np.exp(boundary.collective)
-        else:
-            solution.effects[fixed[0]] *= np.exp(
-                live.factors[fixed[0]].levels.spread(boundary.collective)
-            )
-        for index, move in boundary.effects.items():
-            solution.effects[index] *= np.exp(move)
-    _copy(solution, found, cells, active & ~forced, places)
-    everywhere = np.zeros_like(cells.places)
-    everywhere[places] = aliased
-    return everywhere, forced
+        boundary.apply(solution, live, collective_is_given=collective is not None)
+    _copy(solution, found, live, places)
+    return solved
 
 
 def _solved(solver: Solver, problem: Problem) -> Solution:
-    if problem.multiplies:
+    if problem.structure.multiplies:
         return problem.solve(solver)
     centre = solver.cells.average
     collective = None if solver.collective is None else solver.collective - centre
@@ -175,18 +125,16 @@ def _solved(solver: Solver, problem: Problem) -> Solution:
     return solution
 
 
-def _copy(part: Solution, whole: Solution, cells: Cells, solved: Mask, places: Index) -> None:
+def _copy(part: Solution, whole: Solution, live: Cells, places: Index) -> None:
     sound = part.trouble == Trouble.NONE
-    whole.trouble[places] = part.trouble
-    pairs: list[tuple[Vector | Index, Vector | Index]] = [
-        (whole.collective, part.collective),
-        (whole.within, part.within),
-        (whole.slopes, part.slopes),
-        (whole.iterations, part.iterations),
-        *zip(whole.between_raw, part.between_raw, strict=True),
-    ]
-    for target, values in pairs:
-        target[places[sound]] = values[sound]
-    for index, factor in enumerate(cells.factors):
-        occurs = slice(None) if solved.all() else factor.occurs(solved)
-        whole.effects[index][occurs], whole.z[index][occurs] = part.effects[index], part.z[index]
+    whole.trouble[places], whole.aliased[places] = part.trouble, part.aliased
+    for name in ("collective", "within", "iterations"):
+        getattr(whole, name)[places[sound]] = getattr(part, name)[sound]
+    for factor, source, target in zip(live.factors, part.terms, whole.terms, strict=True):
+        target.effect[factor.labels], target.z[factor.labels] = source.effect, source.z
+        for name, values in target.details.items():
+            values[factor.labels] = np.where(
+                sound[factor.levels.owner], source.details[name], values[factor.labels]
+            )
+        for name, values in target.values.items():
+            values[places[sound]] = source.values[name][sound]

@@ -9,6 +9,7 @@ where p is the rank of the fixed part and J a factor's number of levels.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,19 +17,25 @@ from polars_cred.errors import DataError
 from polars_cred.estimation.run import Run, Unsettled
 from polars_cred.models.tariffs import identification
 from polars_cred.models.tariffs.cells import Cells
-from polars_cred.models.tariffs.solution import FIXED, Given, Variances
 from polars_cred.numerics import design
-from polars_cred.numerics.arrays import Vector
+from polars_cred.numerics.arrays import Array, Vector
 
 # Bounds on a typical level's z/(1 − z). At the lower one the variance is taken as 0.
 _LEAST_ODDS, _MOST_ODDS = 1e-8, 1e10
 
 
-def reml(cells: Cells, given: Variances, run: Run, most: int) -> Variances:
-    """Each portfolio's variances. σ² is NaN where the fixed factors leave nothing for it."""
-    remaining = identification.dense_levels(
-        cells, list(range(len(cells.factors) - len(cells.linear)))
-    ).max()
+class Variances(NamedTuple):
+    """None stands for one that is to be estimated."""
+
+    within: float | None
+    # For each shrunk factor, by its place.
+    between: dict[int, float | None]
+    fixed: list[int]
+
+
+def reml(cells: Cells, given: Variances, run: Run, most: int) -> Array:
+    """A row for σ² and one for each τ². σ² is NaN where the fixed factors leave nothing for it."""
+    remaining = identification.dense_levels(cells, [*given.between, *given.fixed]).max()
     if remaining > design.MOST_DENSE_LEVELS:
         raise DataError(
             f'method="reml" takes at most {design.MOST_DENSE_LEVELS:,} levels outside the largest '
@@ -39,11 +46,7 @@ def reml(cells: Cells, given: Variances, run: Run, most: int) -> Variances:
         equations = _Equations(own, given)
         if given.within is not None or equations.freedom >= 1:
             found[:, index] = _maximised(_Search(own, given, equations, run.sweeps(most)))
-    between: list[Given] = [
-        estimated if each is None else each
-        for each, estimated in zip(given.between, found[1:], strict=True)
-    ]
-    return Variances(found[0], between)
+    return found
 
 
 def _maximised(search: "_Search") -> list[float]:
@@ -110,7 +113,7 @@ class _Search:
         for index, value in zip(self._free, odds, strict=True):
             if value < 2 * _LEAST_ODDS:
                 between[index] = 0.0
-        return [within, *between]
+        return [within, *between.values()]
 
     def deviance(self, point: Vector) -> tuple[float, Vector]:
         if next(self._sweeps, None) is None:
@@ -124,12 +127,12 @@ class _Search:
             slopes.append(by_within - held)
         return value, np.array(slopes) / self._scale
 
-    def _unpack(self, point: Vector) -> tuple[float, Vector, list[float]]:
+    def _unpack(self, point: Vector) -> tuple[float, Vector, dict[int, float]]:
         values, within = point / self._scale, self._given.within
         if within is None:
             within = self._flat_noise * float(np.exp(values[-1]))
         odds = np.expm1(values[: len(self._free)])
-        between = [float(variance or 0) for variance in self._given.between]
+        between = {index: float(each or 0) for index, each in self._given.between.items()}
         for index, ratio in zip(self._free, odds / self._level_weight, strict=True):
             between[index] = float(ratio * within)
         return float(within), odds, between
@@ -142,8 +145,8 @@ class _Equations:
         self._cells = cells
         self.shrunk = [
             index
-            for index, variance in enumerate(given.between)
-            if variance not in (0, FIXED) and cells.factors[index].size > 1
+            for index, variance in given.between.items()
+            if variance != 0 and cells.factors[index].size > 1
         ]
         unshrunk = identification.equations(cells, given.fixed)
         kept = unshrunk.others[:, design.independent(unshrunk)]
@@ -162,7 +165,7 @@ class _Equations:
         self._blocks = design.NormalEquations(largest, others, cells.weight)
 
     def deviance(
-        self, within: float, between: list[float]
+        self, within: float, between: dict[int, float]
     ) -> tuple[float, float, dict[int, float]]:
         """The deviance, its slope in log σ², and its slopes in each log(τ²/σ²)."""
         from scipy.linalg import cholesky

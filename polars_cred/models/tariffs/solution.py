@@ -1,18 +1,14 @@
-"""What the tariffs' solver is given, and what it finds. Vectors have an entry a portfolio."""
+"""What the tariffs' solver finds. Vectors have an entry for each portfolio, unless they say."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
 
 from polars_cred.models.tariffs.cells import Cells
-from polars_cred.numerics.arrays import Array, Index, Mask, Vector
+from polars_cred.numerics.arrays import Array, Index, Vector
 
-# The between variance that gives z = 1.
-FIXED = math.inf
-# The same for all portfolios, each one's own, or None to be estimated.
+# A variance: the same for all portfolios, each one's own by its place, or None to be estimated.
 Given = float | Vector | None
 
 
@@ -24,25 +20,32 @@ class Trouble(IntEnum):
     NEGATIVE = 2
 
 
-@dataclass(frozen=True)
-class Variances:
-    within: Given
-    between: Sequence[Given]
-
-    @property
-    def fixed(self) -> list[int]:
-        return [
-            i for i, each in enumerate(self.between) if isinstance(each, float) and each == FIXED
-        ]
-
-    def among(self, portfolios: Mask) -> "Variances":
-        return Variances(
-            among(self.within, portfolios), [among(each, portfolios) for each in self.between]
-        )
+def each_portfolio(given: Given, cells: Cells) -> Vector:
+    if isinstance(given, np.ndarray):
+        return given[cells.places]
+    return np.full(len(cells.places), np.nan if given is None else given, dtype=float)
 
 
-def among(given: Given, portfolios: Mask) -> Given:
-    return given[portfolios] if isinstance(given, np.ndarray) else given
+def by_place(values: Vector, cells: Cells) -> Vector:
+    """The reverse of `each_portfolio`."""
+    given = np.full(cells.places.max() + 1, np.nan)
+    given[cells.places] = values
+    return given
+
+
+@dataclass
+class Estimate:
+    """One term's."""
+
+    # For each level.
+    effect: Vector
+    z: Vector
+    # Whatever else the term keeps: for each level, and with a row for each portfolio.
+    details: dict[str, Vector] = field(default_factory=dict)
+    values: dict[str, Array] = field(default_factory=dict)
+    # The levels' working weights and residuals when the last sweep came to the term.
+    weight: Vector = field(init=False)
+    residual: Vector = field(init=False)
 
 
 @dataclass
@@ -51,25 +54,16 @@ class Solution:
 
     collective: Vector
     within: Vector
-    # For each factor. `effects` and `z` have an entry for each level.
-    effects: list[Vector]
-    z: list[Vector]
-    between_raw: list[Vector]
-    slopes: Array
-    iterations: Index
-    trouble: Index
+    terms: list[Estimate]
+    # Whether a term can take up any change of the collective.
+    level_is_free: bool = False
+    iterations: Index = field(init=False)
+    trouble: Index = field(init=False)
+    # Degrees of freedom that aliased fixed factors only seem to use.
+    aliased: Index = field(init=False)
+    # 1 where the fixed factors' totals force some cells to a rate of 0.
+    boundary: Index = field(init=False)
 
-    @classmethod
-    def flat(cls, cells: Cells, given: Variances, collective: Vector, neutral: float) -> "Solution":
-        def each(value: Given) -> Vector:
-            return np.full(len(collective), np.nan if value is None else value, dtype=float)
-
-        return cls(
-            each(collective),
-            each(given.within),
-            [np.full(factor.size, neutral) for factor in cells.factors],
-            [np.zeros(factor.size) for factor in cells.factors],
-            [each(variance) for variance in given.between],
-            np.zeros((len(collective), cells.design.shape[1])),
-            *np.zeros((2, len(collective)), dtype=np.intp),
-        )
+    def __post_init__(self) -> None:
+        counts = np.zeros((4, len(self.collective)), dtype=np.intp)
+        self.iterations, self.trouble, self.aliased, self.boundary = counts

@@ -11,14 +11,20 @@ import polars as pl
 
 from polars_cred.models.tariffs.blocks import Block, Passes, on_cells
 from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.solution import Solution, Trouble
 from polars_cred.numerics.arrays import Array, Vector
 from polars_cred.numerics.roots import root_between
+from polars_cred.numerics.segments import Segments
 
 # A value for each combination, for blocks by their place.
 ByBlock = Mapping[int, Vector]
+# A product's effects stay above this, so that their logarithms exist. One that ends there has
+# failed: through recoveries, or since claim-free levels took the dispersion to 0 with them.
+SMALLEST_EFFECT = 1e-10
 
 
 class Structure(ABC):
+    multiplies: ClassVar[bool]
     neutral: ClassVar[float]
     join: ClassVar[np.ufunc]
     remove: ClassVar[np.ufunc]
@@ -50,6 +56,13 @@ class Structure(ABC):
     @abstractmethod
     def unlink(self, linked: Vector) -> Vector: ...
 
+    def usable(self, effects: Vector) -> Vector:
+        return effects
+
+    def accepted(self, new: Vector, old: Vector, levels: Segments, found: Solution) -> Vector:
+        """A term's next effects. What is wrong with the `new` ones is noted in `found`."""
+        return new
+
     def scale(self, cells: Cells) -> Vector:
         """What frees each portfolio's linked effects of units."""
         return np.ones(cells.portfolios.count)
@@ -65,7 +78,7 @@ class Structure(ABC):
 class Sum(Structure):
     """X = μ₀ + Ψ + Φ + …, with variance σ²/w."""
 
-    neutral, join, remove = 0.0, np.add, np.subtract
+    multiplies, neutral, join, remove = False, 0.0, np.add, np.subtract
 
     def on_cells(self, values: ByBlock) -> pl.Expr:
         return reduce(operator.add, (on_cells(*each) for each in values.items()))
@@ -99,7 +112,7 @@ class Sum(Structure):
 class Product(Structure):
     """X = μ₀ · Ψ · Φ · …, with variance η · mean^p / w."""
 
-    neutral, join, remove = 1.0, np.multiply, np.divide
+    multiplies, neutral, join, remove = True, 1.0, np.multiply, np.divide
 
     def __init__(self, power: float) -> None:
         self.power, self.balances = power, power == 1
@@ -134,6 +147,14 @@ class Product(Structure):
 
     def unlink(self, linked: Vector) -> Vector:
         return np.exp(linked)
+
+    def usable(self, effects: Vector) -> Vector:
+        return np.maximum(effects, SMALLEST_EFFECT)
+
+    def accepted(self, new: Vector, old: Vector, levels: Segments, found: Solution) -> Vector:
+        found.trouble[levels.any(new < -SMALLEST_EFFECT)] = Trouble.NEGATIVE
+        # Early sweeps may overshoot below 0. Halving lets the later ones recover.
+        return np.where(new > 0, new, self.usable(old / 2))
 
     def noise_factor(self, between: Vector) -> Vector:
         """E[Ψ^p] for a gamma law of mean 1 and variance τ²; exact for any law at p = 0, 1, 2."""

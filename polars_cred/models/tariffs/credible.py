@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from polars_cred.common import arguments
 from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
 from polars_cred.models.tariffs.base import Factors, Tariff, factor_columns
-from polars_cred.models.tariffs.solution import FIXED
+from polars_cred.models.tariffs.terms.fixed import Fixed
+from polars_cred.models.tariffs.terms.shrunk import Shrunk
+from polars_cred.models.tariffs.terms.term import Term
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ShrunkTariff(Tariff):
+class CredibilityTariff(Tariff):
     fixed: Factors | None = None
     collective: Collective = "credibility"
     between_variance: Mapping[str, float] | float | None = None
@@ -18,30 +20,26 @@ class ShrunkTariff(Tariff):
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_collective(self.collective)
-        self._between()
+        self._factor_terms()
 
-    def _fixed(self) -> list[str]:
+    def _method(self) -> str:
+        return "iterative"
+
+    def _factor_terms(self) -> list[Term]:
         fixed = list(factor_columns("fixed", self.fixed or ()))
         for name in fixed:
             arguments.choice("fixed", name, list(self._factors))
-        return fixed
-
-    def _between(self) -> list[float | None]:
-        fixed = self._fixed()
         shrunk = [name for name in self._factors if name not in fixed]
         given = arguments.variances("between_variance", self.between_variance, shrunk)
-        return [FIXED if name in fixed else given[name] for name in self._factors]
+        return [
+            Fixed(name, columns)
+            if name in fixed
+            else Shrunk(name, columns, given[name], self._method())
+            for name, columns in self._factors.items()
+        ]
 
     def _collective(self) -> str | float:
         return self.collective
 
-    def _factor_assumptions(self, method: str) -> list[str]:
-        kinds = {None: f"shrunk, variance estimated ({method})", FIXED: "fixed (z = 1)"}
-        return [
-            *(
-                f"{name}: {kinds.get(variance, 'shrunk, variance given')}"
-                for name, variance in zip(self._factors, self._between(), strict=True)
-            ),
-            *self._regressor_assumptions(),
-            describe_collective(self.collective),
-        ]
+    def _term_assumptions(self) -> list[str]:
+        return [*super()._term_assumptions(), describe_collective(self.collective)]

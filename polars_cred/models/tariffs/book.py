@@ -1,0 +1,99 @@
+"""The frame of cells, as the terms need it to number their levels and to write their tables."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from polars_cred.common.frames import side_by_side
+from polars_cred.experience.checked import portfolio_numbers
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.numbering import Numbers, combined, numbers_of
+from polars_cred.models.tariffs.cells import Cells, Factor
+from polars_cred.models.tariffs.structures import Structure
+from polars_cred.numerics.arrays import Array, Vector
+from polars_cred.numerics.segments import Segments, ratio
+
+
+class Book:
+    # Once the tariff is solved: each cell's rate before its base rate; each portfolio's noise, and
+    # the factor that took its collective to the total loss; and the regressors that are dates.
+    rate: Vector
+    dispersion: Vector
+    scale: Vector
+    dates: tuple[str, ...] = ()
+
+    def __init__(self, frame: pl.DataFrame, layout: Layout, structure: Structure) -> None:
+        self.frame, self.layout, self.structure = frame, layout, structure
+        self.portfolios = Segments(portfolio_numbers(frame, layout.by))
+        self._ours = {name: ours for ours, name in layout.path_names.items()}
+        self._ours |= {str(layout.covariates[ours]): ours for ours in layout.regressors}
+        self._numbers: dict[str, Numbers] = {}
+        self._design, self.barycentre, self.deviation = self._standardised()
+
+    def values(self, column: str) -> Vector:
+        return self.frame[column].fill_null(0).to_numpy()
+
+    def numbered(self, columns: Sequence[str]) -> Numbers:
+        """For each combination of the portfolio and the user's columns."""
+        for name in set(columns) - set(self._numbers):
+            self._numbers[name] = numbers_of(self.frame, self._ours[name])
+        first = [(self.portfolios.owner, self.portfolios.count)] if self.layout.by else []
+        parts = [*first, *(self._numbers[name] for name in columns)]
+        return combined(parts) if len(parts) > 1 else parts[0]
+
+    def cells(self, factors: list[Factor]) -> Cells:
+        weight, mean, squares, n = map(self.values, ("w", "x", "squares", "n"))
+        places = np.arange(self.portfolios.count)
+        return Cells(self.portfolios, places, factors, weight, mean, squares, n, self._design)
+
+    def _standardised(self) -> tuple[Array, Array, Array]:
+        """Regressors of mean 0 and variance 1, and each portfolio's means and deviations."""
+        portfolios, names = self.portfolios, self.layout.regressors
+        if not names:
+            none = np.empty((portfolios.count, 0))
+            return np.empty((self.frame.height, 0)), none, none
+        weight = self.values("weight")[:, None]
+        x = np.where(weight > 0, self.frame.select(names).to_numpy(), 0)
+        centre = portfolios.mean(x, weight)
+        apart = np.where(weight > 0, x - portfolios.spread(centre), 0)
+        deviation = np.sqrt(portfolios.mean(apart**2, weight))
+        deviation[deviation <= 1e-14 * np.abs(centre)] = 0
+        return ratio(apart, portfolios.spread(deviation)), centre, deviation
+
+    @cached_property
+    def working(self) -> Vector:
+        """Each cell's weight in the GLM."""
+        if not self.structure.multiplies:
+            return self.values("w")
+        powered = self.rate ** (2 - self.structure.power)
+        return np.asarray(np.where(self.rate > 0, self.values("w") * powered, 0))
+
+    # Tables under the user's names
+
+    def keys(self, factor: Factor, columns: Sequence[str]) -> list[pl.Series]:
+        """The `by` keys and these columns, for each level."""
+        names = [*self.layout.by_names, *columns]
+        return [self.frame[self._ours[name]].gather(factor.example).alias(name) for name in names]
+
+    def by(self, portfolios: pl.Series | None = None) -> list[pl.Series]:
+        """The `by` keys of these portfolios, or of all."""
+        rows = self.portfolios.starts if portfolios is None else self.portfolios.starts[portfolios]
+        return [self.frame[self._ours[n]].gather(rows).alias(n) for n in self.layout.by_names]
+
+    def sums(self, factor: Factor) -> pl.DataFrame:
+        """Each level's `n`, `weight` and `observed`."""
+        n, weight, loss = (factor.sum(self.values(name)) for name in ("n", "weight", "loss"))
+        observed = loss / np.where(weight == 0, np.nan, weight)
+        return pl.DataFrame({"n": n, "weight": weight, "observed": observed}).fill_nan(None)
+
+    def level(self, factor: Factor, columns: Sequence[str], **values: Vector) -> pl.DataFrame:
+        """A table of `fit.levels`."""
+        return side_by_side(
+            [*self.keys(factor, columns), *self.sums(factor), *pl.DataFrame(values)]
+        )
+
+    def lookup(self, values: Vector) -> pl.DataFrame:
+        """For predictions: a value for each portfolio."""
+        return side_by_side([*self.by(), pl.Series("estimate", values, nan_to_null=True)])

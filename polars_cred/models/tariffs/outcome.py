@@ -1,0 +1,105 @@
+"""A solved tariff as its table, and as what a fit keeps of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from polars_cred.common.expressions import quotient
+from polars_cred.estimation.contract import Kept, Parameter
+from polars_cred.estimation.variance import weight
+from polars_cred.experience import covariates
+from polars_cred.experience.checked import starts_run
+from polars_cred.models.tariffs.book import Book
+from polars_cred.models.tariffs.solution import Solution
+from polars_cred.models.tariffs.terms.term import Term, Value
+from polars_cred.numerics.arrays import Vector
+from polars_cred.results import record
+
+
+@dataclass(frozen=True)
+class Outcome:
+    book: Book
+    terms: list[Term]
+    found: Solution
+
+    @cached_property
+    def portfolios(self) -> pl.DataFrame:
+        """A row for each, with its `by` keys."""
+        starts, frame = self.book.portfolios.starts, self.book.frame
+        keys = {key: frame[key].gather(starts) for key in self.book.layout.by}
+        return pl.DataFrame(keys | {"start": starts})
+
+    def table(self, columns: list[str]) -> pl.DataFrame:
+        """A row for each key, with the effects for the i-th of `columns` as `effect_<i>`."""
+        book, structure = self.book, self.book.structure
+        effects: dict[str, Vector] = {}
+        for term, own in zip(self.terms, self.found.terms, strict=True):
+            effect = own.effect[term.factor.codes]
+            joined = term.column in effects
+            effects[term.column] = (
+                structure.join(effects[term.column], effect) if joined else effect
+            )
+        cells = book.frame.with_columns(
+            estimate=pl.Series(book.rate, nan_to_null=True) * pl.col("base"),
+            **{
+                f"effect_{index}": effects.get(name, structure.neutral)
+                for index, name in enumerate(columns)
+            },
+        )
+        if not book.layout.regressors:
+            return cells
+        return self._by_key(cells, f"effect_{columns.index('regressors_effect')}")
+
+    def _by_key(self, cells: pl.DataFrame, slopes: str) -> pl.DataFrame:
+        """Regressors make several cells of a key, whose row has their means."""
+        layout, expected = self.book.layout, weight * pl.col("base")
+        totals = ["n", "weight", "loss", *layout.row_totals, *layout.sums]
+        means = {
+            "observed": quotient(pl.sum("loss"), weight.sum()),
+            "estimate": pl.coalesce(
+                quotient((weight * pl.col("estimate")).sum(), weight.sum()), pl.mean("estimate")
+            ),
+            slopes: quotient((expected * pl.col(slopes)).sum(), expected.sum()).fill_null(
+                self.book.structure.neutral
+            ),
+        }
+        others = pl.exclude(*layout.path, *totals, *means).first()
+        rows = cells.group_by(layout.path, maintain_order=True).agg(
+            pl.sum(*totals), others, **means
+        )
+        return rows if layout.base_rate is None else rows.with_columns(base=covariates.mean("base"))
+
+    def kept(self, own_values: list[Value]) -> Kept:
+        book, found = self.book, self.found
+        pairs = list(zip(self.terms, found.terms, strict=True))
+        values = [("collective", None, found.collective), *own_values]
+        values += [value for term, own in pairs for value in term.parameters(book, own)]
+        values.append(("iterations", None, found.iterations.astype(float)))
+        names = [name for name, _, _ in values]
+        values.sort(key=lambda value: names.index(value[0]))
+        columns = pl.DataFrame({str(i): each for i, (_, _, each) in enumerate(values)})
+
+        recorded = [each for term, own in pairs for each in term.recorded(book, own)]
+        terms = (record.Term((book.lookup(found.collective),)), *(term for term, _ in recorded))
+        return Kept(
+            self.portfolios.hstack(columns.fill_nan(None)),
+            [Parameter(name, term, str(index)) for index, (name, term, _) in enumerate(values)],
+            {str(term.name): level for term, level in recorded if level is not None},
+            record.Predictor(terms, "product" if book.structure.multiplies else "sum"),
+            self._design(),
+        )
+
+    def _design(self) -> pl.DataFrame:
+        book, layout = self.book, self.book.layout
+        row = starts_run(layout.path).cum_sum() - 1 if layout.regressors else pl.int_range(pl.len())
+        cells = book.frame.select(
+            *layout.regressors,
+            weight,
+            *["base"] * bool(layout.regressors and layout.base_rate),
+            row=row.cast(pl.UInt32),
+            working=pl.Series(book.working),
+            dispersion=pl.Series(book.dispersion[book.portfolios.owner], nan_to_null=True),
+        )
+        return cells if np.all(book.working > 0) else cells.filter(book.working > 0)

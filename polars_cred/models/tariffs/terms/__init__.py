@@ -1,0 +1,1 @@
+"""The kinds of term that a tariff is a list of. See docs/contributing.md."""

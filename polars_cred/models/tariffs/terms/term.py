@@ -1,0 +1,152 @@
+"""What a kind of term supplies. The defaults suit a factor with an effect for each level."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+import polars as pl
+
+from polars_cred.experience.numbering import Numbers
+from polars_cred.models.tariffs.book import Book
+from polars_cred.models.tariffs.cells import Cells, Factor
+from polars_cred.models.tariffs.solution import Estimate, Solution
+from polars_cred.models.tariffs.structures import Structure
+from polars_cred.numerics.arrays import Mask, Vector
+from polars_cred.numerics.segments import Segments, ratio
+from polars_cred.results import record
+
+# The portfolios of which something must be said, and what.
+Finding = tuple[Mask, str]
+# A row of `fit.parameters`: its name, its term and each portfolio's value.
+Value = tuple[str, str | None, Vector]
+# A term of the record, and its table in `fit.levels` if it has one.
+Recorded = tuple[record.Term, pl.DataFrame | None]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The cells in hand, which may be some of the fit's, and the term's place among the factors."""
+
+    structure: Structure
+    cells: Cells
+    index: int
+    # Whether the overall level is solved for, or is left to the effects.
+    recentres: bool = True
+    # Whether the noise is estimated with the effects.
+    estimates_noise: bool = False
+
+
+@dataclass
+class Term(ABC):
+    name: str
+    columns: tuple[str, ...]
+    at: Setting = field(init=False, repr=False)
+
+    kind: ClassVar[str]
+    # Whether it has a prior. If not, it is part of the rate that is known beforehand.
+    shrinks: ClassVar[bool] = True
+    # Whether nothing holds its overall level, so that it can stand in for the collective.
+    sets_level: ClassVar[bool] = False
+
+    @abstractmethod
+    def update(self, found: Solution, weight: Vector, residual: Vector) -> Vector | None:
+        """Its step of a sweep, from each level's working weight and weighted residual.
+
+        It sets its estimate in `found`. It may give a centre for the collective to move by.
+        """
+
+    @abstractmethod
+    def assumptions(self) -> list[str]: ...
+
+    def on(self, at: Setting) -> Self:
+        term = replace(self)
+        term.at = at
+        return term
+
+    @property
+    def factor(self) -> Factor:
+        return self.at.cells.factors[self.at.index]
+
+    @property
+    def levels(self) -> Segments:
+        return self.factor.levels
+
+    def own(self, found: Solution) -> Estimate:
+        return found.terms[self.at.index]
+
+    # Before the sweeps
+
+    @property
+    def column(self) -> str:
+        """The column of the fit's table that has its effects."""
+        return f"{self.name}_effect"
+
+    @property
+    def estimates_variance(self) -> bool:
+        return False
+
+    @property
+    def needs_repeats(self) -> bool:
+        """Whether a level for each observation would make it one with the noise."""
+        return False
+
+    def numbered(self, book: Book) -> Numbers:
+        return book.numbered(self.columns)
+
+    def bound(self, book: Book, factor: Factor) -> Self:
+        """The term with what it needs to know of its levels' labels."""
+        return self
+
+    def flat(self) -> Estimate:
+        """Its estimate before any sweep, which also stands where nothing can be solved."""
+        return Estimate(
+            np.full(self.factor.size, self.at.structure.neutral), np.zeros(self.factor.size)
+        )
+
+    # Its degrees of freedom
+
+    def freedom(self, own: Estimate, z: Vector) -> Vector:
+        """How much of a degree of freedom each level uses, where its credibility counts as `z`."""
+        return z * (1 - ratio(z, self.levels.spread(self.levels.sum(z))))
+
+    def doubt_left(self, own: Estimate) -> Vector:
+        """The variance of each level's true effect about its estimate."""
+        return np.zeros_like(own.z)
+
+    # After the sweeps
+
+    def finish(self, own: Estimate) -> None:  # noqa: B027
+        """Add what only the solved cells can tell, and no sweep needs."""
+
+    def absorb(self, own: Estimate, offset: Vector) -> None:
+        """If it `sets_level`: move all the effects of each portfolio."""
+        own.effect = self.at.structure.join(own.effect, self.levels.spread(offset))
+
+    def complete(self, own: Estimate, solved: Mask) -> None:  # noqa: B027
+        """On all the cells: price the levels that are not among the `solved`."""
+
+    def parameters(self, book: Book, own: Estimate) -> list[Value]:
+        return []
+
+    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
+        yield from ()
+
+    def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
+        """As the record's term has it."""
+        return {}
+
+    def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
+        """Its lookup, its prior and its table."""
+        level = book.level(self.factor, self.columns, z=own.z, effect=own.effect)
+        # A level without weight is as good as unseen.
+        effects = level.filter(level["weight"] > 0).drop("n", "weight", "observed", "z")
+        term = record.Term(
+            (effects,),
+            default=self.at.structure.neutral,
+            kind=self.kind,
+            name=self.name,
+            prior=self.prior(book, own),
+        )
+        return [(term, level)]
