@@ -49,9 +49,11 @@ def between_sums(
     )
 
 
-def between_alone(x: pl.Expr, collective: float, noise: pl.Expr, u: pl.Expr) -> pl.Expr:
-    """With the collective known, even one member's distance from it is an unbiased estimate."""
-    return (x - collective) ** 2 - noise / u
+def between_about(
+    groups: Groups, u: pl.Expr, noise: pl.Expr, x: pl.Expr, collective: float
+) -> pl.Expr:
+    """The unbiased between variance about a known collective. Even one member gives one."""
+    return quotient(groups.sum(u * (x - collective) ** 2 - (u > 0) * noise), groups.sum(u))
 
 
 def z_from_variances(u: pl.Expr, within: pl.Expr, between: pl.Expr) -> pl.Expr:
@@ -69,13 +71,14 @@ def pseudo_variance(
     x: pl.Expr,
     start: pl.Expr,
     run: Run,
+    collective: float | None = None,
 ) -> tuple[pl.Series, pl.Series]:
     """Bichsel and Straub's fixed point a = Σ z (x − x_parent)² / (members − parents).
 
     With the precisions p = z/a = 1/(a + noise/u) it reads Q(a) = Σ p (x − x_parent)² = df.
     1/Q is increasing and concave, so Newton's method on it needs a handful of steps, where plain
     iteration crawls for a small `a`. A `start` of 0 stays, and so does that of a lone member.
-    Gives `a` and the steps taken.
+    A known `collective` stands for the parents' means. Gives `a` and the steps taken.
     """
     a, p, q, df = pl.col("a"), pl.col("p"), pl.col("q"), pl.col("df")
     moving = pl.col("moving")
@@ -90,7 +93,9 @@ def pseudo_variance(
         steps=pl.lit(0.0),
     )
     u, noise, x = pl.col("u"), pl.col("noise"), pl.col("x")
-    state = state.with_columns(df=portfolio.sum(pl.when(u > 0).then(1 - 1 / pl.col("siblings"))))
+    each = 1 - 1 / pl.col("siblings") if collective is None else 1.0
+    state = state.with_columns(df=portfolio.sum(pl.when(u > 0).then(each)))
+    centre = parents.mean(x, p) if collective is None else collective
     for _ in run.sweeps(200):
         if not state["moving"].any():
             return state["a"], state["steps"]
@@ -98,7 +103,7 @@ def pseudo_variance(
         state = (
             state.lazy()
             .with_columns(p=pl.when(u > 0).then(1 / (a + noise / u)).otherwise(0.0))
-            .with_columns(d=(x - parents.mean(x, p)) ** 2)
+            .with_columns(d=(x - centre) ** 2)
             .with_columns(q=portfolio.sum(p * pl.col("d")), slope=portfolio.sum(p**2 * pl.col("d")))
             .with_columns(next=pl.when(moving).then((a + step).clip(lower_bound=0)).otherwise(a))
             .with_columns(

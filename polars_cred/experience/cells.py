@@ -68,8 +68,8 @@ def _reduced(rows: pl.LazyFrame, layout: Layout) -> pl.DataFrame:
 
 def summarise(observations: pl.LazyFrame, layout: Layout, count: str) -> pl.DataFrame:
     """Sum observations into one cell for each key and status."""
-    rows, keys = observations.with_columns(**layout.sums), _summary_keys(layout)
-    sums = ["weight", "loss", *layout.row_totals, *layout.sums]
+    rows, keys = observations.with_columns(**layout.sums, **layout.extras), _summary_keys(layout)
+    sums = ["weight", "loss", *layout.row_totals, *layout.sums, *layout.extras]
     if not layout.squares:
         return grouping.summed(rows, keys, count, sums)
     return _with_squares(rows, keys, count, sums, layout.by)

@@ -64,7 +64,7 @@ def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
             weight=counts.then(weight).otherwise(0.0),
         )
     sums = ["n", "weight", "loss", *layout.sums, *(["squares"] if layout.squares else [])]
-    sums += layout.regressors
+    sums += [*layout.regressors, *(n for n in layout.extras if n in checked.collect_schema())]
     cells = checked.select(
         *layout.path, *layout.row_totals, counts.then(pl.col(sums).cast(pl.Float64)).otherwise(0.0)
     ).with_columns(observed=quotient(loss, weight))

@@ -11,8 +11,8 @@ from polars_cred.errors import counted
 from polars_cred.experience import cells
 from polars_cred.experience.layout import Column, Layout, describe, is_text
 
-# The cells' columns and status codes are part of this format.
-_FORMAT_VERSION = 1
+# The cells' columns and status codes are part of this format. Format 1 has no `extras`.
+_FORMAT_VERSION = 2
 _EACH_OBSERVATION = "each observation"
 
 
@@ -46,7 +46,10 @@ class Experience:
             if not isinstance(other, Experience):
                 raise TypeError(f"Only an Experience can be merged, not {type(other).__name__}.")
             require_same(*({**e._recipe, "dates": str(list(e._dates))} for e in (self, other)))
-        parts = _same_key_dtypes([self._cells, *(other._cells for other in others)])
+        parts = [self._cells, *(other._cells for other in others)]
+        # A layout's extras are kept only if every part has them.
+        shared = [name for name in self._cells.columns if all(name in part for part in parts)]
+        parts = _same_key_dtypes([part.select(shared) for part in parts])
         merged = cells.merge(parts, summed=self._recipe["sums"] != _EACH_OBSERVATION)
         return Experience(merged, self._recipe, self._dates)
 

@@ -46,6 +46,8 @@ class Layout:
     squares: bool = True
     row_sums: Mapping[str, pl.Expr] = field(default_factory=dict)
     sums: Mapping[str, pl.Expr] = field(default_factory=dict)
+    # Sums over the observations that a model can do without. Older experience lacks them.
+    extras: Mapping[str, pl.Expr] = field(default_factory=dict)
     # Those of the covariates that may be dates. A cell is kept for each of their values.
     regressors: tuple[str, ...] = ()
     # Whether they also split a period's rows, as keys do. If not, the period has their mean.

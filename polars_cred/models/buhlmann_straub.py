@@ -14,7 +14,7 @@ from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.model import Model, OnBaseRate, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
-    between_alone,
+    between_about,
     between_sums,
     observed,
     pooled_within,
@@ -35,6 +35,10 @@ mean, short = pl.col("weighted_mean"), pl.col("short")
 
 def check_collective(value: Collective) -> None:
     arguments.choice_or_number("collective", value, ["credibility", "weighted"])
+
+
+def known_collective(value: Collective) -> float | None:
+    return None if isinstance(value, str) else float(value)
 
 
 def describe_collective(value: Collective) -> str:
@@ -107,6 +111,12 @@ class OneLevel(Model):
         layout, estimated = self._layout(), self.k is None and self.between_variance is None
         return doubts.report(risks, layout, run, doubts.few_claims_decide(layout, estimated))
 
+    def _for_its_mean(self, squared_error: pl.Expr) -> pl.Expr:
+        """From the mean squared error of a risk of any rate, to that of one with this estimate."""
+        if self.within_variance != "poisson":
+            return squared_error
+        return squared_error * poisson_scale(pl.col("estimate"), collective)
+
     def _within(self, portfolio: Groups) -> pl.Expr:
         if self.within_variance == "poisson":
             return mean
@@ -117,6 +127,7 @@ class OneLevel(Model):
         return pooled_within(portfolio)
 
     def _between(self, risks: pl.LazyFrame, portfolio: Groups, run: Run) -> pl.LazyFrame:
+        known = known_collective(self.collective)
         if self.between_variance is not None:
             raw = pl.lit(float(self.between_variance))
         elif self.k is not None:
@@ -124,16 +135,15 @@ class OneLevel(Model):
         else:
             risks = between_sums(risks, portfolio, weight, within, observed)
             raw = unbiased
-            if not isinstance(self.collective, str):
-                alone = between_alone(mean, self.collective, within, pl.col("total_weight"))
-                raw = pl.when(pl.col("members") == 1).then(alone).otherwise(raw)
+            if known is not None:
+                raw = between_about(portfolio, weight, within, observed, known)
         risks = risks.with_columns(
             between_variance_raw=raw, between_variance=raw.clip(lower_bound=0), iterations=0.0
         )
         if self.method == "unbiased" or self.k is not None or self.between_variance is not None:
             return risks
         a, steps = pseudo_variance(
-            start := now(risks), portfolio, portfolio, weight, within, observed, between, run
+            start := now(risks), portfolio, portfolio, weight, within, observed, between, run, known
         )
         return start.lazy().with_columns(between_variance=a, iterations=steps)
 
@@ -180,6 +190,11 @@ class OneLevel(Model):
         ]
 
 
+def poisson_scale(estimate: pl.Expr, collective: pl.Expr) -> pl.Expr:
+    """A gamma posterior's variance is in proportion to its mean."""
+    return pl.when(collective > 0).then(estimate / collective).otherwise(1.0)
+
+
 def squared_error() -> pl.Expr:
     """a(1 − z) for the risk, and what the collective's own error adds."""
     # With k = 0 the between variance is infinite, and the error is the risk's own noise.
@@ -210,10 +225,10 @@ class BuhlmannStraub(OneLevel, RiskModel, OnBaseRate):
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         risks = self._credibility(cells, run).with_columns(
-            estimate=blend(observed, z, collective),
-            complement=collective,
-            std_error=pl.when(~short).then(squared_error().sqrt()),
+            estimate=blend(observed, z, collective), complement=collective
         )
+        error = self._for_its_mean(squared_error())
+        risks = risks.with_columns(std_error=pl.when(~short).then(error.sqrt()))
         return self._reported(risks, run)
 
     def _columns(self) -> list[str]:

@@ -82,7 +82,7 @@ class DeVylder(OneLevel):
             estimate=estimate,
             squared_error=pl.when(z == 1).then(squared_error()).otherwise(self._error(row, column)),
         ).with_columns(
-            std_error=pl.when(~short).then(error.sqrt()),
+            std_error=pl.when(~short).then(self._for_its_mean(error).sqrt()),
             r=pl.when(~short & error.is_not_null()).then(
                 (quotient(error, squared_error()) - 1).fill_null(0.0)
             ),

@@ -19,7 +19,7 @@ from polars_cred.estimation.contract import Dates, Levels, Parameter
 from polars_cred.estimation.model import OnBaseRate
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
-    between_alone,
+    between_about,
     between_sums,
     observed,
     pooled_within,
@@ -30,7 +30,15 @@ from polars_cred.estimation.variance import (
     z_from_variances,
 )
 from polars_cred.experience.checked import starts_run
-from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
+from polars_cred.experience.layout import Layout
+from polars_cred.experience.rules import not_negative
+from polars_cred.models.buhlmann_straub import (
+    Collective,
+    check_collective,
+    describe_collective,
+    known_collective,
+    poisson_scale,
+)
 from polars_cred.results.record import Predictor, Term
 
 # What the level in hand passes up: its nodes' weights and means, and the variance below them.
@@ -73,7 +81,7 @@ class Hierarchical(OnBaseRate):
         levels: The columns of the hierarchy, top first. A node is its whole path.
         method: "ohlsson", "sundt", "buhlmann-gisler" or "iterative".
         collective: "credibility", "weighted" or a number.
-        within_variance: A number. Left out: estimated.
+        within_variance: A number, or "poisson" for claim counts. Left out: estimated.
         between_variance: A variance by level name. Those left out are estimated.
         base_rate: A column with an existing rate for a unit of weight, to fit a modifier to.
 
@@ -89,7 +97,7 @@ class Hierarchical(OnBaseRate):
     _: KW_ONLY
     method: Literal["ohlsson", "sundt", "buhlmann-gisler", "iterative"] = "ohlsson"
     collective: Collective = "credibility"
-    within_variance: float | None = None
+    within_variance: float | Literal["poisson"] | None = None
     between_variance: Mapping[str, float] | float | None = None
 
     _title: ClassVar[str] = "Hierarchical credibility"
@@ -98,12 +106,20 @@ class Hierarchical(OnBaseRate):
         methods = ["ohlsson", "sundt", "buhlmann-gisler", "iterative"]
         arguments.choice("method", self.method, methods)
         check_collective(self.collective)
-        arguments.number("within_variance", self.within_variance, at_least=0, optional=True)
+        if self.within_variance is not None:
+            given = self.within_variance
+            arguments.choice_or_number("within_variance", given, ["poisson"], at_least=0)
         self._refuse_keys_named("credibility_weight", "credibility_mean")
         self._given_between()
 
     def _key_names(self) -> tuple[str, ...]:
         return arguments.names("levels", self.levels)
+
+    def _layout(self) -> Layout:
+        layout = super()._layout()
+        if self.within_variance != "poisson":
+            return layout
+        return not_negative(layout, "A Poisson within variance")
 
     def _given_between(self) -> list[float | None]:
         given = arguments.variances("between_variance", self.between_variance, self._key_names())
@@ -139,6 +155,9 @@ class Hierarchical(OnBaseRate):
         return doubts.report(leaves, layout, run, *self._shortages(), *self._doubts())
 
     def _within(self, leaves: pl.LazyFrame) -> pl.LazyFrame:
+        if self.within_variance == "poisson":
+            mean = Groups(self._layout().by).mean(observed, weight)
+            return leaves.with_columns(within_variance=mean)
         if self.within_variance is not None:
             return leaves.with_columns(within_variance=float(self.within_variance))
         if self.method != "sundt":
@@ -171,8 +190,9 @@ class Hierarchical(OnBaseRate):
         if (given := self._given_between()[level.index]) is not None:
             return leaves.with_columns(level.set(raw=pl.lit(given), between=pl.lit(given)))
         portfolio, parent = Groups(level.by), level.above
+        known = known_collective(self.collective) if level.index == 0 else None
         if method == "iterative":
-            return _iterate(level, run, now(leaves)).lazy()
+            return _iterate(level, run, now(leaves), known).lazy()
 
         leaves = between_sums(leaves, parent.nodes, level.once(u), v, x)
         b, c, parent_weight = pl.col("B"), pl.col("c"), pl.col("u_total")
@@ -185,13 +205,8 @@ class Hierarchical(OnBaseRate):
             raw, between = (
                 portfolio.mean(e, counts) for e in (unbiased, unbiased.clip(lower_bound=0))
             )
-        if level.index == 0 and not isinstance(self.collective, str):
-            # A lone leaf shows only the sum of the levels' variances. The top level takes it.
-            alone = between_alone(
-                portfolio.mean(x, level.once(u)), self.collective, v, parent_weight
-            )
-            lone_leaf = pl.when(pl.col("leaves") == 1)
-            raw, between = (lone_leaf.then(alone).otherwise(each) for each in (raw, between))
+        if known is not None:
+            raw = between = between_about(portfolio, level.once(u), v, x, known)
         between = between.clip(lower_bound=0).fill_null(0.0)
         return leaves.with_columns(level.set(raw=raw, between=between))
 
@@ -211,16 +226,20 @@ class Hierarchical(OnBaseRate):
         return leaves.with_columns(root.set(estimate=estimate, error=error))
 
     def _results(self, level: _Level) -> dict[str, pl.Expr]:
+        error = level["error"]
+        if self.within_variance == "poisson":
+            error *= poisson_scale(level["estimate"], pl.col("estimate_root"))
         return {
             "estimate": level["estimate"],
             "z": level["z"],
             "complement": level.above["estimate"],
-            "std_error": level["error"].sqrt(),
+            "std_error": error.sqrt(),
         }
 
     def _shortages(self) -> list[doubts.Shortage]:
         leaves, estimates = pl.col("leaves"), None in self._given_between()
-        given = not (estimates or self.within_variance is None or isinstance(self.collective, str))
+        needs_within = isinstance(self.within_variance, str | None)
+        given = not (estimates or needs_within or isinstance(self.collective, str))
         return [
             doubts.no_observations((leaves == 0) & (not given)),
             doubts.only_one(
@@ -288,9 +307,9 @@ class Hierarchical(OnBaseRate):
         ]
 
 
-def _iterate(level: _Level, run: Run, leaves: pl.DataFrame) -> pl.DataFrame:
+def _iterate(level: _Level, run: Run, leaves: pl.DataFrame, known: float | None) -> pl.DataFrame:
     # A level's fixed point depends only on the levels below it, so each is solved in its turn.
     between, steps = pseudo_variance(
-        leaves, Groups(level.by), level.above.nodes, level.once(u), v, x, level["start"], run
+        leaves, Groups(level.by), level.above.nodes, level.once(u), v, x, level["start"], run, known
     )
     return leaves.with_columns(between.alias(level.name("between")), pl.col("iterations") + steps)

@@ -3,7 +3,8 @@
 Anderson's method needs the fewest sweeps. But it seeks any place where the residual is small,
 so it can stall where the plain iteration merely slows down, as when a variance is on its way to
 0. SQUAREM only ever leaps the way the plain iteration goes, and takes over there. Each portfolio
-changes between the two by itself.
+changes between the two by itself. Where the plain iteration itself goes round in circles, as a
+variance and a dispersion can, its steps are shortened until it spirals in.
 """
 
 from collections.abc import Callable, Iterable
@@ -21,6 +22,8 @@ Step = Callable[[Vector], tuple[Vector, T]]
 _MEMORY = 20
 _PATIENCE = 10
 _LONGEST_LEAP = 1.0
+# So many steps are looked at together, to see whether they go round in circles.
+_LAP = 30
 # Sweeping fewer portfolios pays once they are this share of those in hand.
 _STRAGGLERS = 0.25
 
@@ -64,13 +67,13 @@ class _InTurn:
         self._order = np.argsort(owner, kind="stable")
         self._entries = entries = Segments(owner[self._order])
         self._anderson, self._squarem = _Anderson(entries), _Squarem(entries)
-        self._started = False
+        self._brake, self._started = _Brake(entries), False
 
     def advance(self, state: Vector, result: Vector, tolerance: Vector) -> tuple[Vector, Mask]:
         """The state to step from next, and which portfolios still move. The others stay put."""
         state, result, entries = state[self._order], result[self._order], self._entries
         moving = ~(entries.max(np.abs(result - state)) < tolerance)
-        following = result
+        following = result = self._brake.applied(state, result)
         # A plain step first, to head for the fixed point that attracts the iteration.
         if self._started and moving.any():
             leaping = self._squarem.running & moving
@@ -83,6 +86,29 @@ class _InTurn:
         unsorted = np.empty_like(state)
         unsorted[self._order] = np.where(entries.spread(moving), following, state)
         return unsorted, moving
+
+
+class _Brake:
+    """Halve the steps after each lap that gained little, and whose steps mostly cancelled."""
+
+    def __init__(self, entries: Segments) -> None:
+        self._entries, self._count = entries, 0
+        self._share, self._path = np.ones(entries.count), np.zeros(entries.count)
+        self._least, self._least_before = np.full((2, entries.count), np.inf)
+        self._net = np.zeros(len(entries.owner))
+
+    def applied(self, state: Vector, result: Vector) -> Vector:
+        entries, residual = self._entries, result - state
+        length = _length(entries, residual)
+        self._net, self._path = self._net + residual, self._path + length
+        self._least, self._count = np.fmin(self._least, length), self._count + 1
+        if self._count % _LAP == 0:
+            stuck = self._least > 0.5 * self._least_before
+            self._share[stuck & (_length(entries, self._net) < 0.3 * self._path)] /= 2
+            self._net, self._path = 0 * self._net, 0 * self._path
+            self._least_before, self._least = self._least, np.full_like(length, np.inf)
+        share = entries.spread(self._share)
+        return np.where(share < 1, state + share * residual, result)
 
 
 class _Anderson:

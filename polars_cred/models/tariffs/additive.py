@@ -73,10 +73,11 @@ class Additive(CredibilityTariff):
         given = Variances(self.within_variance, between, identification.fixed_among(terms))
         if self.method == "iterative" or None not in (given.within, *between.values()):
             return super()._solution(solver, run)
+        known = solver.collective if solver.collective_is_given and not given.fixed else None
         within, *found = (
             self._marginal(solver, given, run)
             if self.method == "marginal"
-            else reml(cells, given, run, self.max_iterations)
+            else reml(cells, given, known, run, self.max_iterations)
         )
         for (index, term), variance in zip(shrunk.items(), found, strict=True):
             if term.variance is None:
@@ -97,9 +98,14 @@ class Additive(CredibilityTariff):
             classical = super()._solution(Solver(cells, Sum(), terms, None, None, aliased), run)
             within = np.where(classical.trouble == Trouble.NONE, classical.within, np.nan)
         found = [within]
-        for factor in (cells.factors[index] for index in given.between):
-            u = factor.sum(cells.weight)
-            spread, noise = between_parts(factor.levels, u, factor.sum(cells.loss) / u)
+        for index in given.between:
+            factor, collective = cells.factors[index], each_portfolio(None, cells)
+            if solver.collective is not None:
+                collective = np.where(solver.making_up == index, solver.collective, np.nan)
+            u, levels = factor.sum(cells.weight), factor.levels
+            spread, noise = between_parts(
+                levels, u, factor.sum(cells.loss) / u, levels.owner, collective
+            )
             found.append(spread - noise * within)
         return np.array(found)
 

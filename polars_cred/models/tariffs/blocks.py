@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.experience.numbering import combined
-from polars_cred.models.tariffs.cells import Cells, Factor
+from polars_cred.models.tariffs.cells import Cells, Factor, Sums
 from polars_cred.numerics.arrays import Array, Vector
 
 # A block's table may have this share of the cells' rows, or any number up to _FEW.
@@ -37,7 +37,8 @@ class Passes:
         self._cells = pl.DataFrame(codes | {"portfolio": cells.portfolios.owner}).cast(pl.UInt32)
         self._cells = self._cells.with_columns(
             pl.col("portfolio").set_sorted(),
-            **{name: getattr(cells, name) for name in ("weight", "loss", "mean", "squares", "n")},
+            weight=cells.weight,
+            loss=cells.loss,
         )
         self._sorted: dict[int, pl.DataFrame] = {}
 
@@ -50,9 +51,9 @@ class Passes:
             self._sorted[block] = self._cells.select(sorted(needed | {key})).sort(key)
         return _sums(self._sorted[block].lazy(), key, values)
 
-    def by_portfolio(self, *values: pl.Expr, **shared: pl.Expr) -> Array:
-        """The same with `mean`, `squares` and `n` too, and with the columns `shared`."""
-        cells = self._cells.lazy()
+    def by_portfolio(self, sums: Sums, *values: pl.Expr, **shared: pl.Expr) -> Array:
+        """The same for expressions in the columns of `sums`, and in the columns `shared`."""
+        cells = self._cells.with_columns(**sums._asdict()).lazy()
         for name, column in shared.items():
             cells = cells.with_columns(column.alias(name))
         return _sums(cells, "portfolio" if self._portfolios.count > 1 else None, values)

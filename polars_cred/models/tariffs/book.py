@@ -10,7 +10,8 @@ from polars_cred.common.frames import side_by_side
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.numbering import Numbers, combined, numbers_of
-from polars_cred.models.tariffs.cells import Cells, Factor
+from polars_cred.models.tariffs import short_exposures
+from polars_cred.models.tariffs.cells import Cells, Factor, Sums
 from polars_cred.models.tariffs.structures import Structure
 from polars_cred.numerics.arrays import Array, Vector
 from polars_cred.numerics.segments import Segments, ratio
@@ -46,7 +47,12 @@ class Book:
     def cells(self, factors: list[Factor]) -> Cells:
         weight, mean, squares, n = map(self.values, ("w", "x", "squares", "n"))
         places = np.arange(self.portfolios.count)
-        return Cells(self.portfolios, places, factors, weight, mean, squares, n, self._design)
+        other = short_exposures.reweighted(
+            self.frame, self.portfolios, Sums(n, weight, mean, squares)
+        )
+        return Cells(
+            self.portfolios, places, factors, weight, mean, squares, n, self._design, other
+        )
 
     def _standardised(self) -> tuple[Array, Array, Array]:
         """Regressors of mean 0 and variance 1, and each portfolio's means and deviations."""

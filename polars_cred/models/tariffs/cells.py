@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,6 +56,15 @@ class Factor:
         return replace(part, labels=self.labels[codes[part.example]])
 
 
+class Sums(NamedTuple):
+    """Each cell's observations: their number, weight and mean, and Σ w (X − mean)²."""
+
+    n: Vector
+    weight: Vector
+    mean: Vector
+    squares: Vector
+
+
 @dataclass(frozen=True)
 class Cells:
     portfolios: Segments
@@ -68,6 +78,8 @@ class Cells:
     n: Vector
     # A column for each regressor, standardised.
     design: Array
+    # The same sums with short observations counting for less, if the dispersion needs that.
+    reweighted: Sums | None = None
 
     @property
     def slopes(self) -> int:
@@ -99,18 +111,18 @@ class Cells:
             yield index, rows, self._part(rows, one, self.places[[index]])
 
     def _part(self, cells: Selection, portfolios: Segments, places: Index) -> "Cells":
-        return Cells(
-            portfolios,
-            places,
-            [factor.among(cells, portfolios) for factor in self.factors],
-            *(
-                values[cells]
-                for values in (self.weight, self.mean, self.squares, self.n, self.design)
-            ),
+        factors = [factor.among(cells, portfolios) for factor in self.factors]
+        weight, mean, squares, n, design = (
+            values[cells] for values in (self.weight, self.mean, self.squares, self.n, self.design)
         )
+        other = self.reweighted and Sums(*(values[cells] for values in self.reweighted))
+        return Cells(portfolios, places, factors, weight, mean, squares, n, design, other)
 
     def centred(self) -> "Cells":
         """The cells less their `average`, which would cost a sum's effects their digits."""
         mean = self.mean - self.portfolios.spread(self.average)
         varies = self.portfolios.max(np.abs(mean)) > 1e-14 * np.abs(self.average)
-        return replace(self, mean=mean * self.portfolios.spread(varies))
+        other = self.reweighted and self.reweighted._replace(
+            mean=self.reweighted.mean - self.portfolios.spread(self.average)
+        )
+        return replace(self, mean=mean * self.portfolios.spread(varies), reweighted=other)

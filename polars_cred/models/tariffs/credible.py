@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from polars_cred.common import arguments
+from polars_cred.experience.layout import Layout
 from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
+from polars_cred.models.tariffs import short_exposures
 from polars_cred.models.tariffs.base import Factors, Tariff, factor_columns
 from polars_cred.models.tariffs.terms.fixed import Fixed
 from polars_cred.models.tariffs.terms.shrunk import Shrunk
@@ -21,6 +23,9 @@ class CredibilityTariff(Tariff):
         super()._check_arguments()
         check_collective(self.collective)
         self._factor_terms()
+
+    def _layout(self) -> Layout:
+        return short_exposures.with_sums(super()._layout())
 
     def _method(self) -> str:
         return "iterative"

@@ -19,7 +19,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.models.tariffs.blocks import Block, Passes
-from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.cells import Cells, Sums
 from polars_cred.models.tariffs.solution import Solution
 from polars_cred.models.tariffs.structures import Product, Structure, Sum
 from polars_cred.models.tariffs.terms.term import Term
@@ -56,15 +56,18 @@ def noise(
     freedom -= sum(term.levels.sum(each) for term, each in zip(terms, used, strict=True))
     effects = {index: own.effect for index, own in owns.items()}
     rates = structure.on_cells(by_block(blocks, structure, effects, found.collective))
-    if p == 0 or not any(term.shrinks for term in terms):
-        (squares,) = passes.by_portfolio(_SQUARES / fitted**p if p else _SQUARES, fitted=rates)
+    sums = Sums(cells.n, cells.weight, cells.mean, cells.squares)
+    if not any(term.shrinks for term in terms) or (p == 0 and cells.reweighted is None):
+        pearson = _SQUARES / fitted**p if p else _SQUARES
+        (squares,) = passes.by_portfolio(sums, pearson, fitted=rates)
         return ratio(squares, freedom), freedom
 
     shares = {index: used[index] / own.weight for index, own in owns.items()}
     leverage = by_block(blocks, _SUM, shares, shared / terms[0].levels.sum(owns[0].weight))
     # Σ (1 − h) f^p over a cell's observations, each of which has h = w f^(2−p) · leverage.
-    expected = pl.col("n") * powered - weight * fitted**2 * _SUM.on_cells(leverage)
-    if p != 1:
+    working = weight * fitted**2 if structure.multiplies else weight
+    expected = pl.col("n") * powered - working * _SUM.on_cells(leverage)
+    if p not in (0, 1):
         # Under p = 1 it falls, and must not fall through 0.
         curvature = {
             index: np.maximum(1 + terms[index].doubt_left(own) * p * (p - 1) / 2, 0.5)
@@ -73,18 +76,21 @@ def noise(
         }
         expected *= _PRODUCT.on_cells(by_block(blocks, _PRODUCT, curvature))
     # The collective's part of m is the same in both sums, and cancels.
-    known = {index: each**-p for index, each in effects.items() if not terms[index].shrinks}
+    known = {index: each**-p for index, each in effects.items() if p and not terms[index].shrinks}
     divided = pl.col("prior") if known else 1.0
+    sums = cells.reweighted or sums
     squares, expectation, pearson = passes.by_portfolio(
+        sums,
         pl.col("squares") * divided,
         expected * divided,
         pl.col("squares") / powered,
         fitted=rates,
         squares=_SQUARES,
-        powered=fitted if p == 1 else fitted**p,
+        powered=fitted if p == 1 else fitted**p if p else pl.lit(1.0),
         **({"prior": _PRODUCT.on_cells(by_block(blocks, _PRODUCT, known))} if known else {}),
     )
-    estimate = np.maximum(ratio(squares, expectation), _LEAST_SHARE * ratio(pearson, freedom))
+    left = freedom * cells.portfolios.sum(sums.n) / cells.observations
+    estimate = np.maximum(ratio(squares, expectation), _LEAST_SHARE * ratio(pearson, left))
     return estimate, np.where(expectation > 0, freedom, 0.0)
 
 

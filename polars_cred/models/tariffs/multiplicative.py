@@ -10,6 +10,7 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.experience.base_rate import relative, with_base_rate
 from polars_cred.experience.layout import Layout
+from polars_cred.models.tariffs import short_exposures
 from polars_cred.models.tariffs.credible import CredibilityTariff
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.structures import Product, Structure
@@ -66,7 +67,8 @@ class Multiplicative(CredibilityTariff):
             arguments.number("collective", self.collective, above=0)
 
     def _layout(self) -> Layout:
-        return with_base_rate(super()._layout(), self.base_rate, self.power)
+        layout = with_base_rate(super()._layout(), self.base_rate, self.power)
+        return short_exposures.with_sums(layout)
 
     def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
         return super()._prepare(cells) if self.base_rate is None else relative(cells)

@@ -107,7 +107,10 @@ def _solve(problem: Problem, active: Mask, found: Solution) -> Mask:
         aliased = identification.aliased(live, fixed)
 
     collective = None if problem.collective == "credibility" else found.collective[places]
-    solver = Solver(live, problem.structure, problem.terms, problem.within, collective, aliased)
+    given = not isinstance(problem.collective, str)
+    solver = Solver(
+        live, problem.structure, problem.terms, problem.within, collective, aliased, given
+    )
     solution = _solved(solver, problem)
     if boundary is not None:
         boundary.apply(solution, live, collective_is_given=collective is not None)

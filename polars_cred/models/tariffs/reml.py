@@ -33,8 +33,11 @@ class Variances(NamedTuple):
     fixed: list[int]
 
 
-def reml(cells: Cells, given: Variances, run: Run, most: int) -> Array:
-    """A row for σ² and one for each τ². σ² is NaN where the fixed factors leave nothing for it."""
+def reml(cells: Cells, given: Variances, collective: Vector | None, run: Run, most: int) -> Array:
+    """A row for σ² and one for each τ². σ² is NaN where the fixed factors leave nothing for it.
+
+    With a `collective`, the effects vary about that, and no overall level is estimated.
+    """
     remaining = identification.dense_levels(cells, [*given.between, *given.fixed]).max()
     if remaining > design.MOST_DENSE_LEVELS:
         raise DataError(
@@ -43,7 +46,7 @@ def reml(cells: Cells, given: Variances, run: Run, most: int) -> Array:
         )
     found = np.full((1 + len(given.between), len(cells.places)), np.nan)
     for index, _, own in cells.each(np.ones(len(cells.places), dtype=bool)):
-        equations = _Equations(own, given)
+        equations = _Equations(own, given, None if collective is None else collective[index])
         if given.within is not None or equations.freedom >= 1:
             found[:, index] = _maximised(_Search(own, given, equations, run.sweeps(most)))
     return found
@@ -141,19 +144,20 @@ class _Search:
 class _Equations:
     """The mixed-model equations, with the largest factor eliminated."""
 
-    def __init__(self, cells: Cells, given: Variances) -> None:
-        self._cells = cells
+    def __init__(self, cells: Cells, given: Variances, collective: float | None) -> None:
+        self._cells, self._mean = cells, cells.mean - (collective or 0)
         self.shrunk = [
             index
             for index, variance in given.between.items()
-            if variance != 0 and cells.factors[index].size > 1
+            if variance != 0 and (cells.factors[index].size > 1 or collective is not None)
         ]
         unshrunk = identification.equations(cells, given.fixed)
         kept = unshrunk.others[:, design.independent(unshrunk)]
-        self.freedom = cells.n.sum() - unshrunk.largest.shape[1] - kept.shape[1]
+        levels = unshrunk.largest if collective is None else unshrunk.largest[:, :0]
+        self.freedom = cells.n.sum() - levels.shape[1] - kept.shape[1]
 
         # Each block of columns, with the shrunk factor that it belongs to, or -1.
-        columns = [(-1, unshrunk.largest)]
+        columns = [(-1, levels)]
         columns += [
             (i, design.indicators(cells.factors[i].codes, cells.factors[i].size))
             for i in self.shrunk
@@ -186,17 +190,17 @@ class _Equations:
             upper = dpotri(root)[0]
             inverse = upper + np.triu(upper, 1).T
 
-        loss = cells.weight * cells.mean
+        loss = cells.weight * self._mean
         alone = blocks.largest.T @ loss / diagonal
         others = inverse @ (blocks.others.T @ loss - blocks.cross.T @ alone)
         largest = alone - blocks.cross @ others / diagonal
         effects = np.concatenate([largest, others])
-        residual = cells.mean - blocks.largest @ largest - blocks.others @ others
+        residual = self._mean - blocks.largest @ largest - blocks.others @ others
         squares = np.sum(cells.squares + cells.weight * residual**2) + np.sum(penalty * effects**2)
 
         # The traces of C⁻¹: the eliminated factor's as a whole, the others' level by level.
         eliminated = np.sum(1 / diagonal) + blocks.through(diagonal**-2.0).multiply(inverse).sum()
-        variance = np.concatenate([np.full(split, eliminated / split), inverse.diagonal()])
+        variance = np.concatenate([np.full(split, eliminated / max(split, 1)), inverse.diagonal()])
         by_level = 1 - penalty * (variance + effects**2 / within)
         by_ratio = {index: float(by_level[self._owner == index].sum()) for index in self.shrunk}
 

@@ -43,9 +43,17 @@ class Estimate:
     # Whatever else the term keeps: for each level, and with a row for each portfolio.
     details: dict[str, Vector] = field(default_factory=dict)
     values: dict[str, Array] = field(default_factory=dict)
-    # The levels' working weights and residuals when the last sweep came to the term.
+    # For each portfolio, a variance that the term carries from one sweep to the next.
+    carried: Vector = field(init=False)
+    # The levels' effects, working weights and residuals when the last sweep came to the term.
+    before: Vector = field(init=False)
     weight: Vector = field(init=False)
     residual: Vector = field(init=False)
+
+
+def variance_of(own: Estimate) -> Vector:
+    """A shrunk factor's τ², and 0 where its estimate is negative or unknown."""
+    return np.fmax(own.values["between"], 0)
 
 
 @dataclass

@@ -14,6 +14,7 @@ from polars_cred.estimation.run import Unsettled
 from polars_cred.models.tariffs import dispersion
 from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.nesting import Nesting
 from polars_cred.models.tariffs.solution import Given, Solution, Trouble, each_portfolio
 from polars_cred.models.tariffs.structures import Structure
 from polars_cred.models.tariffs.terms.term import Setting, Term
@@ -34,6 +35,8 @@ class Solver:
     collective: Vector | None
     # Degrees of freedom that aliased fixed factors only seem to use.
     aliased: Index
+    # Whether the collective is the user's, and not a mean of the data.
+    collective_is_given: bool = False
 
     def solve(self, tolerance: float, sweeps: Iterable[int]) -> Solution:
         structure, start = self.structure, self._flat(self._start)
@@ -78,10 +81,16 @@ class Solver:
             for index, factor in block.factors.items():
                 own = found.terms[index]
                 working = structure.working(sums, structure.join(inside, spread(found.collective)))
+                own.before = own.effect
                 own.weight, own.residual = map(factor.sum, working)
+                collective = found.collective
                 centre = self._terms[index].update(found, own.weight, own.residual)
+                if self.within is None and structure.power:
+                    # The dispersion is relative to the collective. If it lagged a sweep behind,
+                    # it and the between variances could chase each other for ever.
+                    found.within = found.within * (collective / found.collective) ** structure.power
                 centres += [] if centre is None else [centre]
-                change = structure.remove(own.effect, effects[index])
+                change = structure.remove(own.effect, own.before)
                 inside = structure.join(inside, change[factor.codes])
             joined[place] = inside
 
@@ -90,15 +99,22 @@ class Solver:
             # by their average, once a sweep, keeps the answer free of the factors' order.
             shift = structure.unlink(structure.link(np.array(centres)).mean(axis=0))
             found.collective = structure.join(found.collective, shift)
+        for term in self._terms:
+            term.settle(found)
         if self.within is None:
             self._estimate_noise(found)
 
     def _estimate_noise(self, found: Solution) -> None:
         pairs = list(zip(self._terms, found.terms, strict=True))
-        # A lone risk under a given collective takes only its z of the one degree of freedom.
-        own_z = sum(term.levels.sum(own.z) for term, own in pairs)
-        shared = np.where(self._alone, own_z, 1.0 - self.aliased)
-        used = [term.freedom(own, own.z) for term, own in pairs]
+        used = [
+            term.freedom(own, self._nesting.credibility(found, term.at.index))
+            for term, own in pairs
+        ]
+        shared = 1 - self.aliased.astype(float)
+        for term, own in pairs:
+            # A term that stands in for the collective takes only a share of its degree of freedom.
+            share = term.levels.mean(own.z, own.z)
+            shared = np.where(term.at.about_collective, share, shared)
         found.within, freedom = dispersion.noise(self._terms, self._passes, found, used, shared)
         found.trouble[freedom < 1e-6] = Trouble.TOO_FEW
 
@@ -115,25 +131,29 @@ class Solver:
         )._step
 
     def _step(self, state: Vector) -> tuple[Vector, Solution]:
-        count = self.cells.portfolios.count
-        edges = np.cumsum([count, *(factor.size for factor in self.cells.factors)])
-        values = self.structure.unlink(state[:-count] * self._scale[:-count])
-        collective, *effects = np.split(values, edges[:-1])
+        sizes = [self.cells.portfolios.count, *(factor.size for factor in self.cells.factors)]
+        linked, rest = np.split(state * self._scale, [sum(sizes)])
+        collective, *effects = np.split(self.structure.unlink(linked), np.cumsum(sizes[:-1]))
+        noise, *carried = rest.reshape(-1, sizes[0])
         found = self._flat(collective)
         for own, effect in zip(found.terms, effects, strict=True):
             own.effect = effect
+        for index, values in zip(self._carrying, carried, strict=True):
+            found.terms[index].carried = values
         if self.within is None:
-            found.within = self._flat_noise * state[-count:] ** 2
+            found.within = self._flat_noise * noise**2
         self._sweep(found)
         stopped = (found.trouble == Trouble.TOO_FEW)[self._owner]
         return np.where(stopped, state, self._state(found)), found
 
     def _state(self, found: Solution) -> Vector:
+        """The linked effects, the noise's root, and the carried variances: all without units."""
         effects = np.concatenate([found.collective, *(own.effect for own in found.terms)])
         noise = np.ones_like(found.within)
         if self.within is None:
             noise = np.sqrt(np.maximum(ratio(found.within, self._flat_noise), 0))
-        return np.concatenate([self.structure.link(effects), noise]) / self._scale
+        carried = (found.terms[index].carried for index in self._carrying)
+        return np.concatenate([self.structure.link(effects), noise, *carried]) / self._scale
 
     def _flat(self, collective: Vector) -> Solution:
         within, terms = each_portfolio(self.within, self.cells), self._terms
@@ -144,15 +164,14 @@ class Solver:
     @cached_property
     def _owner(self) -> Index:
         portfolios = np.arange(self.cells.portfolios.count)
-        return np.concatenate(
-            [portfolios, *(f.levels.owner for f in self.cells.factors), portfolios]
-        )
+        levels = (factor.levels.owner for factor in self.cells.factors)
+        return np.concatenate([portfolios, *levels, *[portfolios] * (1 + len(self._carrying))])
 
     @cached_property
     def _scale(self) -> Vector:
-        scale = self.structure.scale(self.cells)[self._owner]
-        scale[-self.cells.portfolios.count :] = 1
-        return scale
+        unit = self.structure.scale(self.cells)
+        levels = (unit[factor.levels.owner] for factor in self.cells.factors)
+        return np.concatenate([unit, *levels, np.ones_like(unit), *[unit**2] * len(self._carrying)])
 
     # What no sweep changes
 
@@ -160,13 +179,39 @@ class Solver:
     def _terms(self) -> list[Term]:
         structure = self.structure
         recentres = self.collective is None or (bool(self._free_levels) and structure.balances)
-        terms = [
-            term.on(Setting(structure, self.cells, index, recentres, self.within is None))
+        at = Setting(structure, self.cells, 0, recentres, self.within is None, self._nesting)
+        return [
+            term.on(replace(at, index=index, about_collective=self.making_up == index))
             for index, term in enumerate(self.terms)
         ]
-        for term in [term for term in terms if term.estimates_variance][:1]:
-            term.alone = self._alone  # type: ignore[attr-defined]
-        return terms
+
+    @cached_property
+    def _nesting(self) -> Nesting:
+        children = [index for index, term in enumerate(self.terms) if term.can_be_child]
+        others = [
+            i for i, term in enumerate(self.terms) if term.can_be_parent and i not in children
+        ]
+        return Nesting(self.cells, self.structure, children, others)
+
+    @cached_property
+    def making_up(self) -> Index:
+        """For each portfolio, the term whose variance takes in what a given collective is off by.
+
+        With the fewest levels, it adds the least noise. It is −1 where there is none.
+        """
+        sizes = [
+            np.where(
+                self._nesting.has_parent(index), np.inf, self.cells.factors[index].levels.sizes
+            )
+            if term.estimates_variance and self.collective_is_given and not self._free_levels
+            else np.full(self.cells.portfolios.count, np.inf)
+            for index, term in enumerate(self.terms)
+        ]
+        return np.where(np.isfinite(np.min(sizes, axis=0)), np.argmin(sizes, axis=0), -1)
+
+    @cached_property
+    def _carrying(self) -> list[int]:
+        return [index for index, term in enumerate(self.terms) if term.carries]
 
     @cached_property
     def _free_levels(self) -> list[int]:
@@ -185,11 +230,3 @@ class Solver:
     @cached_property
     def _flat_noise(self) -> Vector:
         return dispersion.flat_noise(self.cells, self.structure, self._start)
-
-    @cached_property
-    def _alone(self) -> Mask:
-        single = np.all([factor.levels.sizes == 1 for factor in self.cells.factors], axis=0)
-        estimates = any(term.estimates_variance for term in self.terms)
-        return np.asarray(
-            single & (self.collective is not None and estimates and not self._free_levels)
-        )

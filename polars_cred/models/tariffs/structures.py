@@ -70,6 +70,14 @@ class Structure(ABC):
     def noise_factor(self, between: Vector) -> Vector:
         return np.ones_like(between)
 
+    def second_moment(self, between: Vector) -> Vector:
+        """What effects of this variance make of the variance of the others'."""
+        return 1 + between * self.multiplies
+
+    def weight_factor(self, effects: Vector) -> Vector:
+        """What effects make of a working weight."""
+        return effects ** (2 - self.power) if self.multiplies else np.ones_like(effects)
+
     def between(self, spread: Vector, noise: Vector) -> Vector:
         """The τ² that solves τ² = spread − noise · noise_factor(τ²), before truncation at 0."""
         return spread - noise
@@ -140,7 +148,7 @@ class Product(Structure):
         return expected, sums[1] * scale - expected
 
     def margin(self, weight: Vector, residual: Vector, effects: Vector) -> tuple[Vector, Vector]:
-        return weight / effects ** (2 - self.power), effects * (1 + residual / weight)
+        return weight / self.weight_factor(effects), effects * (1 + residual / weight)
 
     def link(self, effects: Vector) -> Vector:
         return np.log(effects)

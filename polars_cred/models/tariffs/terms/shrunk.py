@@ -2,15 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from polars_cred.models.tariffs.book import Book
-from polars_cred.models.tariffs.solution import Estimate, Given, Solution, Trouble, each_portfolio
+from polars_cred.models.tariffs.solution import (
+    Estimate,
+    Given,
+    Solution,
+    Trouble,
+    each_portfolio,
+    variance_of,
+)
 from polars_cred.models.tariffs.structures import SMALLEST_EFFECT
 from polars_cred.models.tariffs.terms.term import Finding, Term, Value
-from polars_cred.numerics.arrays import Mask, Vector
+from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
 
 
@@ -18,9 +26,8 @@ from polars_cred.numerics.segments import Segments, ratio
 class Shrunk(Term):
     variance: Given = None
     method: str = "iterative"
-    alone: Mask | bool = False
 
-    kind = "shrunk"
+    kind, can_be_child = "shrunk", True
 
     @property
     def estimates_variance(self) -> bool:
@@ -30,9 +37,14 @@ class Shrunk(Term):
     def needs_repeats(self) -> bool:
         return self.variance is None
 
+    @property
+    def carries(self) -> bool:
+        return self.variance is None
+
     def flat(self) -> Estimate:
         own = super().flat()
         own.values["between"] = each_portfolio(self.variance, self.at.cells)
+        own.carried = np.zeros(self.levels.count)
         return own
 
     def update(self, found: Solution, weight: Vector, residual: Vector) -> Vector:
@@ -40,7 +52,10 @@ class Shrunk(Term):
         neutral = structure.neutral
         u, x = structure.margin(weight, residual, own.effect)
         if self.variance is None:
-            own.values["between"] = self._between(u, x, found.within)
+            spread, noise = self._parts(u, x)
+            own.values["between"] = np.where(
+                self._has_child, own.carried, structure.between(spread, noise * found.within)
+            )
         between = variance_of(own)
         k = ratio(found.within * structure.noise_factor(between), between)
         own.z = u / (u + levels.spread(k)) * levels.spread(between > 0)
@@ -56,13 +71,30 @@ class Shrunk(Term):
             found.trouble[levels.any(np.abs(new) < SMALLEST_EFFECT)] = Trouble.TOO_FEW
         return centre
 
-    def _between(self, u: Vector, x: Vector, within: Vector) -> Vector:
-        levels, alone = self.levels, self.alone
-        spread, noise = between_parts(levels, u, x)
-        spread = np.where(alone, levels.sum((x - self.at.structure.neutral) ** 2), spread)
-        noise = np.where(alone, levels.sum(1 / u), noise)
-        between = self.at.structure.between(spread, noise * within)
-        return np.where((levels.sizes > 1) | alone, between, np.nan)
+    def settle(self, found: Solution) -> None:
+        """A parent's variance needs its children's, so it is found here for the next sweep."""
+        if self.variance is None and self._has_child.any():
+            assert self.at.nesting is not None
+            own = self.own(found)
+            spread, noise = self._parts(*self.at.nesting.with_children(found, self.at.index))
+            own.values["between"] = np.where(self._has_child, spread - noise, own.values["between"])
+            own.carried = variance_of(own) * self._has_child
+
+    def _parts(self, u: Vector, x: Vector) -> tuple[Vector, Vector]:
+        centre = np.where(self.at.about_collective, self.at.structure.neutral, np.nan)
+        return between_parts(
+            self.levels, u, x, self._families, centre + np.zeros(self.levels.count)
+        )
+
+    @cached_property
+    def _families(self) -> Index:
+        assert self.at.nesting is not None
+        return self.at.nesting.families(self.at.index)
+
+    @cached_property
+    def _has_child(self) -> Mask:
+        assert self.at.nesting is not None
+        return self.at.nesting.has_child(self.at.index)
 
     def doubt_left(self, own: Estimate) -> Vector:
         return np.asarray((1 - own.z) * self.levels.spread(variance_of(own)))
@@ -70,12 +102,9 @@ class Shrunk(Term):
     def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
         structure, between = self.at.structure, variance_of(own)
         variance = self.levels.spread(between / structure.noise_factor(between))
-        if structure.multiplies:
-            # Of the effect's logarithm, about the fit.
-            variance = variance / (own.effect * self.levels.spread(book.scale)) ** (
-                2 - structure.power
-            )
-        return {"levels": pl.DataFrame({"variance": variance + 0 * own.z})}
+        # Of the effect's logarithm, about the fit, where effects multiply.
+        variance = variance / structure.weight_factor(own.effect * self.levels.spread(book.scale))
+        return {"levels": pl.DataFrame({"variance": variance})}
 
     def assumptions(self) -> list[str]:
         how = f"estimated ({self.method})" if self.variance is None else "given"
@@ -96,14 +125,17 @@ class Shrunk(Term):
         )
 
 
-def variance_of(own: Estimate) -> Vector:
-    """τ², and 0 where its estimate is negative or unknown."""
-    return np.fmax(own.values["between"], 0)
+def between_parts(
+    levels: Segments, u: Vector, x: Vector, families: Index, centre: Vector
+) -> tuple[Vector, Vector]:
+    """ΣB/Σc over the families of a factor's levels, as spread − noise · within.
 
-
-def between_parts(levels: Segments, u: Vector, x: Vector) -> tuple[Vector, Vector]:
-    """B/c as spread − noise · within: `variance.between_sums` for one factor's levels."""
-    total = levels.sum(u)
-    c = (total - levels.sum(u**2) / total) * (levels.sizes > 1)
-    spread = levels.sum(u * (x - levels.spread(levels.sum(u * x) / total)) ** 2)
-    return ratio(spread, c), ratio(levels.sizes - 1.0, c)
+    This is `variance.between_sums` on vectors. Where a portfolio's `centre` is not NaN, its levels
+    are measured about that.
+    """
+    free = levels.spread(np.isnan(centre))
+    share = ratio(u, np.bincount(families, u)[families]) * free
+    mean = np.where(free, np.bincount(families, share * x)[families], levels.spread(centre))
+    c = levels.sum(u * (1 - share))
+    c[c == 0] = np.nan
+    return levels.sum(u * (x - mean) ** 2) / c, levels.sum((u > 0) - share) / c

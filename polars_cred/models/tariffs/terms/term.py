@@ -11,6 +11,7 @@ import polars as pl
 from polars_cred.experience.numbering import Numbers
 from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.cells import Cells, Factor
+from polars_cred.models.tariffs.nesting import Nesting
 from polars_cred.models.tariffs.solution import Estimate, Solution
 from polars_cred.models.tariffs.structures import Structure
 from polars_cred.numerics.arrays import Mask, Vector
@@ -36,6 +37,9 @@ class Setting:
     recentres: bool = True
     # Whether the noise is estimated with the effects.
     estimates_noise: bool = False
+    nesting: Nesting | None = None
+    # The portfolios in which it falls to this term to make up for a given collective.
+    about_collective: Mask | bool = False
 
 
 @dataclass
@@ -49,6 +53,9 @@ class Term(ABC):
     shrinks: ClassVar[bool] = True
     # Whether nothing holds its overall level, so that it can stand in for the collective.
     sets_level: ClassVar[bool] = False
+    # Whether it can lie within another factor, and whether another can lie within it.
+    can_be_child: ClassVar[bool] = False
+    can_be_parent: ClassVar[bool] = True
 
     @abstractmethod
     def update(self, found: Solution, weight: Vector, residual: Vector) -> Vector | None:
@@ -104,6 +111,14 @@ class Term(ABC):
         return Estimate(
             np.full(self.factor.size, self.at.structure.neutral), np.zeros(self.factor.size)
         )
+
+    @property
+    def carries(self) -> bool:
+        """Whether its estimate's `carried` passes from one sweep to the next."""
+        return False
+
+    def settle(self, found: Solution) -> None:  # noqa: B027
+        """At the end of each sweep, when every term has had its step."""
 
     # Its degrees of freedom
 

@@ -1,0 +1,183 @@
+"""Shrunk factors that lie within others, as models lie within makes.
+
+Once a parent is removed, its children's means are close to neutral whatever their variance. So a
+child's variance is measured within its parents, and a parent's on means that still hold its
+children's effects, with the weights of the hierarchical model.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polars_cred.experience.numbering import combined
+from polars_cred.models.tariffs.cells import Cells, Factor
+from polars_cred.models.tariffs.solution import Solution, variance_of
+from polars_cred.models.tariffs.structures import Structure
+from polars_cred.numerics.arrays import Index, Mask, Vector
+from polars_cred.numerics.segments import Segments, ratio
+
+# A few strays do not undo a nesting: some model names recur across makes.
+_PURITY = 0.9
+# Pairs are first tried on about so many cells of each portfolio, against a lower bar.
+_SAMPLE, _SAMPLE_PURITY = 1_000, 0.5
+
+
+@dataclass(frozen=True)
+class _Link:
+    child: int
+    parent: int
+    # The parent's level for each of the child's, and the portfolios in which the link holds.
+    parent_of: Index
+    holds: Mask
+
+
+class Nesting:
+    def __init__(
+        self, cells: Cells, structure: Structure, shrunk: Sequence[int], others: Sequence[int]
+    ) -> None:
+        """The `shrunk` factors can be children, and the `others` too can be parents."""
+        self._cells, self._structure = cells, structure
+        sizes = [factor.levels.sizes for factor in cells.factors]
+        links = list(_links(cells, shrunk, [*shrunk, *others]))
+        # Of several, a child's parent is the finest, and a parent's child the coarsest.
+        self._up = _best(links, [(each.child, sizes[each.parent]) for each in links])
+        self._down = _best(links, [(each.parent, -sizes[each.child]) for each in links])
+
+    def has_parent(self, index: int) -> Mask:
+        return self._any(self._up.get(index, []))
+
+    def has_child(self, index: int) -> Mask:
+        return self._any(self._down.get(index, []))
+
+    def families(self, index: int) -> Index:
+        """A number for each level, which it shares with its siblings."""
+        levels = self._cells.factors[index].levels
+        family, taken = levels.owner, levels.count
+        for link in self._up.get(index, []):
+            family = np.where(levels.spread(link.holds), taken + link.parent_of, family)
+            taken += self._cells.factors[link.parent].size
+        return family
+
+    def with_children(self, found: Solution, index: int) -> tuple[Vector, Vector]:
+        """A parent's levels: their precisions and means, with the children's effects put back."""
+        ones = np.ones(self._cells.portfolios.count)
+        # Only ratios matter where there is no noise at all.
+        within = np.where(found.within > 0, found.within, 1e-30)
+        return self._climb(found, index, {}, within, ones, ones > 0)
+
+    def _climb(
+        self,
+        found: Solution,
+        index: int,
+        ancestors: dict[int, Index],
+        noise: Vector,
+        square: Vector,
+        wanted: Mask,
+    ) -> tuple[Vector, Vector]:
+        """The ancestors' effects scale the `noise`, and by `square` a variance."""
+        structure, own, levels = self._structure, found.terms[index], self._levels(index)
+        above = np.full_like(own.effect, structure.neutral)
+        for other, level in ancestors.items():
+            # As they were when the sweep came to this factor.
+            effects = found.terms[other].effect if other < index else found.terms[other].before
+            above = structure.join(above, effects[level])
+        noise = noise * structure.noise_factor(variance_of(own))
+        square = square * structure.second_moment(variance_of(own))
+        weight, mean = structure.margin(own.weight, own.residual, own.before)
+        mean = structure.join(mean, above)
+        precision = weight / structure.weight_factor(above) / levels.spread(noise)
+        for link in self._down.get(index, []):
+            if (holds := link.holds & wanted).any():
+                line = {other: level[link.parent_of] for other, level in ancestors.items()}
+                line[index] = link.parent_of
+                below, means = self._climb(found, link.child, line, noise, square, holds)
+                between = self._levels(link.child).spread(
+                    variance_of(found.terms[link.child]) * square
+                )
+                passed = below / (1 + below * between)
+                total = np.bincount(link.parent_of, passed, len(mean))
+                weighted = np.bincount(link.parent_of, passed * means, len(mean))
+                precision = np.where(levels.spread(holds), total, precision)
+                mean = np.where(levels.spread(holds), ratio(weighted, total), mean)
+        return precision, mean
+
+    def credibility(self, found: Solution, index: int) -> Vector:
+        """Each level's z, less the part of it that the children's degrees of freedom include."""
+        if index not in self._down:
+            return found.terms[index].z
+        z, weight, leverage = self._passed(found, index, self.has_child(index))
+        return z * ratio(leverage, weight)
+
+    def _passed(self, found: Solution, index: int, wanted: Mask) -> tuple[Vector, Vector, Vector]:
+        """The hierarchy's z; and the levels' weights times 1 − z below them, and its square."""
+        own, levels = found.terms[index], self._levels(index)
+        weight = leverage = own.weight
+        for link in self._down.get(index, []):
+            if (holds := link.holds & wanted).any():
+                z, *below = self._passed(found, link.child, holds)
+                once, twice = (
+                    np.bincount(link.parent_of, each * (1 - z) ** power, len(weight))
+                    for power, each in enumerate(below, 1)
+                )
+                weight = np.where(levels.spread(holds), once, weight)
+                leverage = np.where(levels.spread(holds), twice, leverage)
+        return ratio(weight * own.z, weight * own.z + own.weight * (1 - own.z)), weight, leverage
+
+    def _levels(self, index: int) -> Segments:
+        return self._cells.factors[index].levels
+
+    def _any(self, links: list[_Link]) -> Mask:
+        none = np.zeros(self._cells.portfolios.count, dtype=bool)
+        return np.asarray(np.any([none, *(link.holds for link in links)], axis=0))
+
+
+def _links(cells: Cells, children: Sequence[int], parents: Sequence[int]) -> Iterator[_Link]:
+    portfolios = cells.portfolios
+    counts = np.minimum(portfolios.sizes, _SAMPLE)
+    sampled = Segments(np.repeat(np.arange(portfolios.count), counts))
+    ranks = np.arange(counts.sum()) - sampled.spread(sampled.starts)
+    sample = sampled.spread(portfolios.starts) + (
+        ranks * sampled.spread(portfolios.sizes) // sampled.spread(counts)
+    )
+    for index in children:
+        child = cells.factors[index]
+        for other in parents:
+            parent = cells.factors[other]
+            holds = (child.levels.sizes > parent.levels.sizes) & (parent.levels.sizes > 1)
+            if not holds.any():
+                continue
+            agree = parent.codes[child.example[child.codes[sample]]] == parent.codes[sample]
+            holds &= (sampled.sum(agree) >= _SAMPLE_PURITY * counts) | (counts < _SAMPLE)
+            if holds.any():
+                parent_of, pure = _main_parents(cells, child, parent)
+                yield _Link(index, other, parent_of, holds & pure)
+
+
+def _main_parents(cells: Cells, child: Factor, parent: Factor) -> tuple[Index, Mask]:
+    """The parent that has most of each child's weight, and where that is nearly all of it."""
+    parent_of = parent.codes[child.example]
+    if (parent_of[child.codes] == parent.codes).all():
+        return parent_of, np.ones(cells.portfolios.count, dtype=bool)
+    numbers = combined([(child.codes, child.size), (parent.codes, parent.size)])
+    pairs = Factor.of(numbers, cells.portfolios)
+    weight, within = pairs.sum(cells.weight), Segments(child.codes[pairs.example])
+    main = np.lexsort((-weight, within.owner))[within.starts]
+    parent_of = parent.codes[pairs.example[main]]
+    of_child = weight[main] / within.sum(weight)
+    of_parent = np.bincount(parent_of, weight[main], parent.size) / parent.sum(cells.weight)
+    return parent_of, (child.levels.sum(of_child) > _PURITY * child.levels.sizes) & (
+        parent.levels.sum(of_parent) > _PURITY * parent.levels.sizes
+    )
+
+
+def _best(links: list[_Link], ranks: list[tuple[int, Index]]) -> dict[int, list[_Link]]:
+    """For each factor that `ranks` names: its links, each where it has the highest rank."""
+    chosen: dict[int, list[_Link]] = {}
+    for index in dict.fromkeys(index for index, _ in ranks):
+        own = [(link, rank) for link, (i, rank) in zip(links, ranks, strict=True) if i == index]
+        best = np.argmax([np.where(link.holds, rank, -np.inf) for link, rank in own], axis=0)
+        kept = [replace(link, holds=link.holds & (best == i)) for i, (link, _) in enumerate(own)]
+        if any(link.holds.any() for link in kept):
+            chosen[index] = [link for link in kept if link.holds.any()]
+    return chosen
