@@ -80,6 +80,21 @@ def nested(random, children, depth=2, variance=0.09, repeats=5, size=4, strays=0
     return keys | {"weight": weight, "loss": random.poisson(weight * truth), "truth": truth}
 
 
+def sizes(random, sigma=None, shape=1.0, claims=4_000, postcodes=300):
+    """Claim sizes by three factors: log-normal with `sigma`, or else gamma."""
+    keys, truth = {}, 1000.0
+    for name, count in {"postcode": postcodes, "age": 8, "group": 20}.items():
+        share = random.lognormal(0, 1, count)
+        keys[name] = random.choice(count, claims, p=share / share.sum())
+        truth = truth * effects(random, 0.05, count)[keys[name]]
+    noise = (
+        random.gamma(shape, 1 / shape, claims)
+        if sigma is None
+        else random.lognormal(-(sigma**2) / 2, sigma, claims)
+    )
+    return keys | {"weight": np.ones(claims), "loss": truth * noise, "truth": truth}
+
+
 def off_manual(random, level=2.0):
     risk = np.repeat(np.arange(40), 5)
     truth = level * random.gamma(50, 1 / 50, 40)[risk]
@@ -135,7 +150,9 @@ NESTING = {
         partial(nested, children=2), _tariff(["b", "c"], fixed="b"), _known(c=0.09)
     ),
     "three deep": Trial(
-        partial(nested, children=2, depth=3), _tariff(["a", "b", "c"]), _known(a=0.09, b=0.09, c=0.09)
+        partial(nested, children=2, depth=3),
+        _tariff(["a", "b", "c"]),
+        _known(a=0.09, b=0.09, c=0.09),
     ),
     "two observations each": Trial(
         partial(nested, children=2, repeats=2), _tariff(["b", "c"]), _NESTED

@@ -118,12 +118,15 @@ def test_multiplicative_equals_the_slides_iteration(seed, p, fixed):
 @pytest.mark.filterwarnings("ignore:.estimate. is negative")
 @pytest.mark.parametrize("p", [None, 0, 1, 1.5, 2])
 def test_iterative_variances_solve_their_equations(p):
-    data, noise = portfolio(14, 1000), "within_variance" if p is None else "dispersion"
+    # Without claim-free rows, no observation counts as short.
+    data = portfolio(14, 1000).filter(pl.col("claims") > 0)
+    noise = "within_variance" if p is None else "dispersion"
     options = {} if p is None else {"power": p, "base_rate": "base"}
-    model = (cred.Additive if p is None else cred.Multiplicative)(FACTORS, **COUNTS, **options)
+    crossed = ["risk", "region", "year"]
+    model = (cred.Additive if p is None else cred.Multiplicative)(crossed, **COUNTS, **options)
     with quietly():
         fit = model.fit(data)
-    x, w, blocks = arrays(data)
+    (x, w, _), blocks = arrays(data), [indicators(data, factor) for factor in crossed]
     mean, s2, collective = (
         np.array(fitted(fit, data)),
         fit.parameter(noise),
@@ -134,7 +137,7 @@ def test_iterative_variances_solve_their_equations(p):
         # credibility-weighted means have a product of 1.
         assert w @ mean == close(w @ x)
         centres = []
-        for name, block in zip(NAMES, blocks, strict=True):
+        for name, block in zip(crossed, blocks, strict=True):
             level, u = fit.levels[name], w * mean ** (2 - p)
             y = level["effect"].to_numpy() * (block.T @ (u * x / mean)) / (block.T @ u)
             centres.append(np.average(y, weights=level["z"]))
@@ -143,7 +146,7 @@ def test_iterative_variances_solve_their_equations(p):
     power = p or 0
     working = w * mean ** (2 - p) if p is not None else w
     leverage, curvature = working / working.sum(), 1
-    for name, block in zip(NAMES, blocks, strict=True):
+    for name, block in zip(crossed, blocks, strict=True):
         level, between = fit.levels[name], fit.parameter("between_variance", name)
         effect, z = block @ level["effect"].to_numpy(), level["z"].to_numpy()
         if p is None:

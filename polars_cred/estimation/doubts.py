@@ -1,6 +1,6 @@
 """What an estimate can reveal about a portfolio, and how that is reported."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,12 @@ import polars as pl
 from polars_cred.common.expressions import Groups
 from polars_cred.common.frames import now
 from polars_cred.errors import CredibilityWarning, NothingFittedWarning, TooLittleData, counted
+from polars_cred.estimation import outliers
 from polars_cred.estimation.run import Run
 from polars_cred.experience.checked import starts_run
 from polars_cred.experience.layout import Layout
-from polars_cred.numerics.segments import Segments
+from polars_cred.numerics.arrays import Mask, Vector
+from polars_cred.numerics.segments import Segments, ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,10 @@ class Shortage(Doubt):
 
 
 NO_OBSERVATIONS = "No row has weight, so there are no observations. Supply some."
+FEW_DECIDE = (
+    "A few large observations decide the variances, so z may be far off. Check those rows. "
+)
+_COSTS_CURE = "For claim costs, use `bayes` on the claim counts, and fit the claim sizes apart."
 NEGATIVE_ESTIMATES = "Some estimates are negative, though no observed mean is."
 
 
@@ -55,30 +61,79 @@ def negative_estimates(layout: Layout, cure: str) -> Doubt:
     return Doubt(unfounded, f"{NEGATIVE_ESTIMATES} {cure}")
 
 
-def few_claims_decide(layout: Layout, estimated: bool) -> Doubt:
-    """A large claim on a tiny weight looks like a large difference, and raises everyone's z."""
-    columns = [starts_run(layout.by), *map(pl.col, ("weight", "observed", "estimate"))]
-    return Doubt(
-        pl.map_batches(columns, _few_decide, pl.Boolean) if estimated else pl.lit(False),
-        "A few large claims on small weights decide the between variance, so z may be far too high "
-        "and a flat rate better. Use `bayes` on the claim counts, and fit the claim sizes apart.",
+def few_claims_decide(
+    layout: Layout,
+    estimated: bool,
+    *,
+    within: pl.Expr | None = None,
+    squares: pl.Expr | None = None,
+    is_robust: bool = False,
+) -> Iterator[Doubt]:
+    """A large observation can look like a large difference between risks, and raise every z.
+
+    `within` is for a given one, and `squares` stands in for the column of that name.
+    """
+    if not estimated:
+        return
+    columns = [
+        starts_run(layout.by),
+        *map(pl.col, ("n", "weight", "observed", "estimate", "loss")),
+        pl.col("squares") if squares is None else squares,
+        *([] if within is None else [within + 0 * pl.col("weight")]),
+    ]
+    kind = pl.map_batches(columns, _few_decide, pl.UInt8)
+    yield Doubt(kind == 1, FEW_DECIDE + _cure_for_counts(layout))
+    yield Doubt(kind == 2, FEW_DECIDE + _COSTS_CURE)
+    yield Doubt(
+        kind == 3,
+        FEW_DECIDE
+        + (
+            "Truncate more, or use `multiplicative` with `cap`."
+            if is_robust
+            else "If they are right, use `trimmed`."
+        ),
     )
 
 
+def _cure_for_counts(layout: Layout) -> str:
+    expected = "" if layout.base_rate is None else ", and the expected counts as its `weight`"
+    return f"If they are right, use `bayes` with prior=PoissonGamma(){expected}."
+
+
+def are_counts(portfolios: Segments, loss: Vector, dispersion: Vector) -> Mask:
+    """Whole numbers, which vary not much more than Poisson's."""
+    return ~portfolios.any(np.abs(loss - np.round(np.abs(loss))) > 1e-6) & ~(dispersion > 10)
+
+
 def _few_decide(columns: Sequence[pl.Series]) -> pl.Series:
+    """0, or where they do: 1 for counts, 2 for costs that are often 0, 3 for other amounts."""
     # As windows inside windows, this would take longer than most fits.
     rows = Segments(columns[0].cum_sum().to_numpy().astype(np.intp) - 1)
-    w, x, estimate = (column.fill_null(0).to_numpy() for column in columns[1:])
-    flat, members = rows.spread(rows.mean(x, w)), rows.sum(w > 0)
-    terms = w * (x - flat) ** 2
-    # The spread of the means, the part that the estimates take for real, and three small risks'.
-    spread, credited = rows.sum(terms), rows.sum(w * (x - flat) * (estimate - flat))
-    small, few = terms * (w * rows.spread(members) < rows.spread(rows.sum(w))), np.zeros(rows.count)
-    for _ in range(3):
-        few += (largest := rows.max(small))
-        small[small == rows.spread(largest)] = 0
-    stand_out = (few > 0.1 * spread) & (few * members > 20 * spread) & (members >= 40)
-    return pl.Series((stand_out & (few > 0.5 * credited) & (credited > 0.05 * spread))[rows.owner])
+    n, w, x, estimate, loss, squares, *given = (
+        column.cast(pl.Float64).fill_null(0).to_numpy() for column in columns[1:]
+    )
+    flat = rows.mean(x, w)
+    within = (
+        rows.max(given[0]) if given else ratio(rows.sum(squares), rows.sum(np.maximum(n - 1, 0)))
+    )
+    distance, share = (x - rows.spread(flat)) * (w > 0), ratio(w, rows.spread(rows.sum(w)))
+    spread = rows.sum(w * distance**2) - (rows.sum(w > 0) - 1) * within
+    risks = outliers.Risks(
+        rows,
+        n,
+        w,
+        distance,
+        estimate - rows.spread(flat),
+        ratio(squares + w * distance**2 * (n == 1), w * np.maximum(n - 1, 1)),
+        within,
+        ratio(spread, rows.sum(w * (1 - share))),
+        within_is_given=bool(given),
+    )
+    amounts = np.where(rows.any((x <= 0) & (w > 0)), 2, 3)
+    kind = np.where(are_counts(rows, loss, ratio(within, flat)), 1, amounts)
+    return pl.Series(
+        (kind * (outliers.few_decide(risks) & (within > 0)))[rows.owner], dtype=pl.UInt8
+    )
 
 
 def any_of(shortages: list[Shortage]) -> pl.Expr:

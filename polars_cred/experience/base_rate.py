@@ -20,10 +20,17 @@ base, observed, exposure = pl.col("base"), pl.col("observed"), pl.col("exposure"
 _RATES = r"^(observed|estimate(_\d+)?|complement|std_error|robust_mean|truncation_point|loading)$"
 
 
+def relative_sums(
+    x: pl.Expr = observed, rate: pl.Expr = base, power: float = 1
+) -> dict[str, pl.Expr]:
+    """What `relative` needs, for the observations `x` against a `rate`."""
+    w, x = weight * rate ** (2 - power), x / rate
+    return {"w": w, "wx": w * x, "wxx": w * x**2}
+
+
 def with_base_rate(layout: Layout, name: str | None, power: float = 1) -> Layout:
     if name is None:
         return layout
-    w, x = weight * base ** (2 - power), observed / base
     positive = Rule(
         (base <= 0) & (weight != 0),
         f"a base rate of 0 or less in {name!r}",
@@ -31,7 +38,7 @@ def with_base_rate(layout: Layout, name: str | None, power: float = 1) -> Layout
         name="positive base rate",
     )
     return replace(
-        covariates.carry(layout, "base", name, usable=base > 0, w=w, wx=w * x, wxx=w * x**2),
+        covariates.carry(layout, "base", name, usable=base > 0, **relative_sums(power=power)),
         row_rules=(*layout.row_rules, positive),
         squares=False,
         variant=f"power {float(power)}",
@@ -39,14 +46,14 @@ def with_base_rate(layout: Layout, name: str | None, power: float = 1) -> Layout
     )
 
 
-def relative(cells: pl.LazyFrame) -> pl.LazyFrame:
+def relative(cells: pl.LazyFrame, rate: pl.Expr | None = None) -> pl.LazyFrame:
     """Cells with their `w`, `x` and `squares` relative to the base rate, and its mean as `base`."""
     x, about_zero = quotient(pl.col("wx"), pl.col("w")), pl.col("wxx")
     squares = about_zero - x * pl.col("wx")
     return cells.with_columns(
         x=x,
         squares=pl.when(squares > 1e-14 * about_zero).then(squares).otherwise(0.0),
-        base=covariates.mean("base"),
+        base=covariates.mean("base") if rate is None else rate,
     )
 
 

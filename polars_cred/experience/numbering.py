@@ -50,7 +50,7 @@ def in_order(cells: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
         pl.Series(name, codes, pl.UInt32) for name, (codes, _) in numbers.items()
     )
     order = pl.Series(packed(numbers.values())[0])
-    return cells if order.is_sorted() else cells.rechunk()[order.arg_sort()]
+    return cells if order.is_sorted() else cells[order.arg_sort()]
 
 
 def numbers_of(cells: pl.DataFrame, key: str) -> Numbers:

@@ -109,7 +109,9 @@ class OneLevel(Model):
 
     def _reported(self, risks: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, estimated = self._layout(), self.k is None and self.between_variance is None
-        return doubts.report(risks, layout, run, doubts.few_claims_decide(layout, estimated))
+        given = None if self.within_variance is None else within
+        few = doubts.few_claims_decide(layout, estimated, within=given)
+        return doubts.report(risks, layout, run, *few)
 
     def _for_its_mean(self, squared_error: pl.Expr) -> pl.Expr:
         """From the mean squared error of a risk of any rate, to that of one with this estimate."""

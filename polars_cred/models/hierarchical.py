@@ -251,7 +251,10 @@ class Hierarchical(OnBaseRate):
         ]
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
-        yield doubts.few_claims_decide(self._layout(), None in self._given_between())
+        noise = None if self.within_variance is None else within
+        yield from doubts.few_claims_decide(
+            self._layout(), None in self._given_between(), within=noise
+        )
         for level, name, given in zip(
             self._tree(), self._key_names(), self._given_between(), strict=True
         ):

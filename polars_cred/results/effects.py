@@ -25,7 +25,7 @@ class Slope:
 class Factor:
     term: Term
     # Each `level` as text, its `weight`, `observed`, mean `base` rate, `z` and `effect`, and the
-    # `variance` of its prior.
+    # `variance` and `pull` of its prior.
     table: pl.DataFrame
     # The level of each cell with weight.
     codes: Index
@@ -34,7 +34,12 @@ class Factor:
         """The factor with any of these levels that it has not seen, and where they all are."""
         unseen = levels.filter(~pl.col("level").is_in(self.table["level"].implode()))
         added = unseen.select(
-            "level", weight=0.0, z=0.0, effect=neutral, variance=self.table["variance"].median()
+            "level",
+            weight=0.0,
+            z=0.0,
+            pull=0.0,
+            effect=neutral,
+            variance=self.table["variance"].median(),
         )
         table = pl.concat([self.table, added], how="diagonal")
         return replace(self, table=table), rows_in([table["level"]], levels)
@@ -72,7 +77,7 @@ def portfolios(record: Record) -> Iterator[tuple[pl.DataFrame, Effects]]:
         if term.kind == "slope"
     }
     factors = {str(term.name): _factor(record, term) for term in terms if term.has_levels}
-    collective = parameter("collective")
+    collective = terms[0].lookups[0][:, -1].to_numpy()
     for index in range(count):
         own = slice(*cell_edges[index : index + 2])
         slopes = {
@@ -116,7 +121,7 @@ def _factor(record: Record, term: Term) -> tuple[Factor, Index]:
     table = pl.DataFrame(
         {"level": joined_text(keys[width:], ":")}
         | {name: level[name] for name in ("weight", "observed", "z", "effect")}
-    ).with_columns(base=1.0, variance=np.inf)
+    ).with_columns(base=1.0, variance=np.inf, pull=0.0)
     if "levels" in term.prior:
         table = table.with_columns(term.prior["levels"])
     if record.predictor.base_rate is not None:

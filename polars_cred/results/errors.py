@@ -1,7 +1,8 @@
 """The errors of the differences between a tariff's effects.
 
 They are those of the GLM, linearised about the fit. Each term adds the precision of its prior,
-which makes that the mixed model's equations.
+which makes that the mixed model's equations. To that comes the error of an estimated variance,
+after Kass and Steffey (1989).
 """
 
 from collections.abc import Mapping
@@ -71,4 +72,7 @@ def variances(part: Effects, bases: Mapping[str, int]) -> tuple[dict[str, Vector
         found[name] = covariance.among_others(places, start + bases[name])
         start += len(places)
     slopes = covariance.among_others(start + np.arange(len(lines)), None)
-    return {name: each * part.dispersion for name, each in found.items()}, slopes * part.dispersion
+    for name, factor in part.factors.items():
+        pull = factor.table["pull"].to_numpy()
+        found[name] = found[name] * part.dispersion + (pull - pull[bases[name]]) ** 2
+    return found, slopes * part.dispersion

@@ -22,7 +22,8 @@ class Term:
 
     A tariff's term has a `kind` and a `name`. Unless it is a slope, `levels` has its table. Its
     `prior` is on the scale on which effects add up. With "levels", that is the `variance` for each
-    row of the table. Without any, the term is not shrunk.
+    row of the table, and its effect's `pull`: how far one standard error of that variance moves it.
+    Without any, the term is not shrunk.
     """
 
     lookups: tuple[pl.DataFrame, ...]

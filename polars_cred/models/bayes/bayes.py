@@ -93,7 +93,7 @@ class Bayes(RiskModel):
             "nearly 0 and the intervals are too short.",
         )
         few = doubts.few_claims_decide(layout, estimates and isinstance(self.prior, NormalNormal))
-        return doubts.report(risks, layout, run, too_little, alike, few)
+        return doubts.report(risks, layout, run, too_little, alike, *few)
 
     def _with_prior(self, risks: pl.DataFrame) -> pl.DataFrame:
         owner = portfolio_numbers(risks, self._layout().by)

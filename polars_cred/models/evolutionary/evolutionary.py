@@ -11,12 +11,13 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient
 from polars_cred.common.frames import with_names
-from polars_cred.estimation import doubts, tables
+from polars_cred.estimation import doubts, outliers, tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
 from polars_cred.estimation.model import OnBaseRate, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import n, observed, weight
 from polars_cred.experience.layout import Layout
+from polars_cred.models.evolutionary import calendar
 from polars_cred.models.evolutionary.filter import Filter, Observations
 from polars_cred.models.evolutionary.histories import Histories
 from polars_cred.models.evolutionary.reml import Search
@@ -26,8 +27,9 @@ from polars_cred.results.record import Predictor, Term
 
 # Stands for the logarithm of ρ = 0.
 _LEAST_LOG = -700.0
-# So many cells count as few. If they hold this share of all surprise, ρ is refitted without them.
-_FEW, _SUSPECT_SHARE, _NOTABLE_CHANGE = 3, 0.3, 0.1
+# If the largest few cells hold this share of all surprise, and so many times that of usual cells,
+# ρ is refitted without them.
+_SUSPECT_SHARE, _TIMES_USUAL, _NOTABLE_CHANGE = 0.3, 5, 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -88,7 +90,14 @@ class Evolutionary(RiskModel, OnBaseRate):
         solved = risks.lazy().with_columns(
             complement=collective, estimate=collective + pl.col("fade") * pl.col("lead")
         )
-        return doubts.report(solved, layout, run, *shortages, *self._doubts())
+        code = calendar.coded_as(histories.cells["period"])
+        coded = doubts.Doubt(
+            pl.lit(code is not None and self.rho != 1),
+            f"{self.period!r} looks like codes of the year and the {code}, but counts as a plain "
+            "number, so that a new year is a far longer step than the others. Make it a date, "
+            "with pl.date(year, month, day).",
+        )
+        return doubts.report(solved, layout, run, *shortages, coded, *self._doubts())
 
     def _price(self, histories: Histories, wanted: Mask, run: Run) -> pl.DataFrame:
         """For each risk. `lead` is its distance from the collective at the last period."""
@@ -103,7 +112,7 @@ class Evolutionary(RiskModel, OnBaseRate):
         found = dict.fromkeys(
             ["within_variance", "between_variance", "k", "rho", "criterion"], np.nan * total
         )
-        found |= {"growth": 0 * total, "fade": 0 * total, "few_decide": 0 * total}
+        found |= dict.fromkeys(["growth", "fade", "few_decide", "together"], 0 * total)
         if cells.height:
             seen, search = histories.observations(centre), self._search(histories, wanted)
             history = Filter(seen, portfolios.count, known_mean=known_mean)
@@ -133,9 +142,10 @@ class Evolutionary(RiskModel, OnBaseRate):
                 "z": d * z,
                 "std_error": np.sqrt(within[owner] * variance),
             }
-            surprise, share = history.each_observation(log_rho, k)
+            surprise, precision, share = history.each_observation(log_rho, k)
             run.levels[str(self.period)] = self._by_period(histories, share * fade[seen.portfolio])
             fitted = np.where(wanted, 1, np.nan)
+            error = within * portfolios.mean(variance, histories.risks["weight"].to_numpy())
             found = {
                 "within_variance": within,
                 "between_variance": within / k,
@@ -144,7 +154,9 @@ class Evolutionary(RiskModel, OnBaseRate):
                 "criterion": filtered.criterion * fitted,
                 "growth": log_rho,
                 "fade": fade,
-                "few_decide": 1.0 * self._few_decide(search, seen, surprise, fade, run),
+                "few_decide": 1.0
+                * self._few_decide(search, seen, precision * surprise**2, fade, run),
+                "together": 1.0 * calendar.move_together(cells, precision, surprise, within, error),
             }
         found |= {"collective": collective, "loading": histories.loading}
         found |= {"last_period": histories.last, "step": histories.step}
@@ -176,12 +188,10 @@ class Evolutionary(RiskModel, OnBaseRate):
         """Whether ρ is notably higher without the few most surprising cells."""
         occurs, owner = np.unique(seen.portfolio, return_inverse=True)
         cells = Segments(owner)
-        rest, suspect = surprise.copy(), np.zeros(len(fade), dtype=bool)
-        for _ in range(_FEW):
-            rest[rest == cells.spread(cells.max(rest))] = 0
-        suspect[occurs] = (cells.sum(rest) < (1 - _SUSPECT_SHARE) * cells.sum(surprise)) & (
-            cells.sizes >= 50
-        )
+        few, suspect = outliers.largest(cells, surprise), np.zeros(len(fade), dtype=bool)
+        # Among few cells, any three have a large share.
+        least = np.maximum(_SUSPECT_SHARE, _TIMES_USUAL * outliers.FEW / cells.sizes)
+        suspect[occurs] = cells.sum(surprise * few) > least * cells.sum(surprise)
         suspect &= (
             search.wanted
             & np.isnan(search.log_rho)
@@ -190,7 +200,7 @@ class Evolutionary(RiskModel, OnBaseRate):
         )
         if not suspect.any():
             return suspect
-        others = seen.among(suspect[seen.portfolio] & (rest == surprise))
+        others = seen.among(suspect[seen.portfolio] & ~few)
         history = Filter(others, len(fade), known_mean=search.known_mean)
         log_rho, _ = replace(search, wanted=suspect).best(others, history, run)
         return np.asarray(suspect & (np.exp(log_rho * search.step) > fade + _NOTABLE_CHANGE))
@@ -236,6 +246,12 @@ class Evolutionary(RiskModel, OnBaseRate):
             "A few large observations decide `rho`: they read as drift, and make every risk's "
             "history count for less. For claim amounts pass c2=2. Or use `buhlmann_straub`.",
         )
+        yield doubts.Doubt(
+            (pl.col("together") > 0) & (self.rho is None),
+            "The risks move together from period to period. That reads as drift, so a shock is "
+            "carried forward and a common trend is not continued. Give each period's level as a "
+            "`base_rate`. Or use `buhlmann_straub` for shocks, and `hachemeister` for a trend.",
+        )
         no_credibility = Groups(layout.by).over(pl.max("z")) < 1e-3
         yield doubts.Doubt(
             (pl.col("fade") < 0.1) & ~no_credibility & (self.k is None) & (self.rho is None),
@@ -248,7 +264,7 @@ class Evolutionary(RiskModel, OnBaseRate):
             "The risks differ by no more than chance, or their differences do not last. So z is "
             "nearly 0, and every estimate is the collective.",
         )
-        yield doubts.few_claims_decide(layout, self.k is None)
+        yield from doubts.few_claims_decide(layout, self.k is None and self.c2 is None)
 
     def _columns(self) -> list[str]:
         return ["z", "complement", "std_error"]

@@ -104,18 +104,18 @@ class Filter:
         ordered[self._order] = by_risk
         return ordered
 
-    def each_observation(self, log_rho: Vector, k: Vector) -> tuple[Vector, Vector]:
-        """Its squared surprise, and its share in its risk's estimate at the last period."""
+    def each_observation(self, log_rho: Vector, k: Vector) -> tuple[Vector, Vector, Vector]:
+        """Its surprise, that one's precision, and its share in its risk's last estimate."""
         trace: list[tuple[Vector, ...]] = []
         mean = self._on_risks(self.run(log_rho, k, trace).mean)
-        surprise, share = np.empty((2, self._size))
+        surprise, precision, share = np.empty((3, self._size))
         carried = np.ones(len(self._order))
         for step, (q, u, v, g, d) in zip(self._steps[::-1], trace[::-1], strict=True):
             at = slice(len(q))
-            surprise[step.cells] = q * (v - u * mean[at]) ** 2
+            surprise[step.cells], precision[step.cells] = v - u * mean[at], q
             share[step.cells] = carried[at] * d * g
             carried[at] *= d * (1 - g)
-        return surprise, share
+        return surprise, precision, share
 
     def _on_risks(self, by_portfolio: Vector) -> Vector:
         return by_portfolio if self._count == 1 else by_portfolio[self._portfolio]

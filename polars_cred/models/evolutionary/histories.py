@@ -58,6 +58,8 @@ class Histories:
                 ordered.select(*layout.path, observed.clip(lower_bound=0), weight), layout.path
             ).scale(1, c2)
             capped = np.minimum(x, (1 + c2) * typical[by_risk.owner])
+        mean = ratio(by_risk.sum(w * capped), by_risk.sum(w))
+        risks = risks.with_columns(squares=by_risk.sum(w * (capped - mean[by_risk.owner]) ** 2))
         loading = ratio(
             portfolios.sum(by_risk.sum(w * (x - capped))), portfolios.sum(by_risk.sum(w))
         )

@@ -25,8 +25,9 @@ from polars_cred.models.regression.reml import by_reml
 from polars_cred.numerics.arrays import Array, Mask
 from polars_cred.results.record import Predictor, Term
 
-# How many times noisier than the barycentre method assumes a risk's level may be.
-_MOST_STRETCH = 5
+# How many times noisier than the barycentre method assumes a risk's level may be. Past the first,
+# the default takes REML. Past the second, the moment estimators' lines can be wild.
+_REML_STRETCH, _MOST_STRETCH = 1.5, 5
 # The share of risks that may have no more than one observation to spare, at the origin.
 _MOST_SHORT = 0.25
 # A fit keeps the observed points of so many risks, in at most so many places each, for its chart.
@@ -47,7 +48,7 @@ class Hachemeister(RiskModel):
             their full covariance matrix.
         method: "reml", or a moment estimator: "unbiased" or "iterative" (the origin's is always
             iterative). Left out: "unbiased", but "reml" for a portfolio whose histories are too
-            short and unequal for the barycentre.
+            unequal for the barycentre.
 
     >>> import polars as pl, polars_cred as cred
     >>> model = cred.Hachemeister(
@@ -96,11 +97,11 @@ class Hachemeister(RiskModel):
         count = lines.total(lines.determined)
         enough = (count > 1) & lines.has_within
         usable = lines.determined & enough
-        found, stretched = self._structure(lines, enough, run)
+        found, by_likelihood, stretched = self._structure(lines, enough, run)
         found.collective[~enough, 0] = risks["flat"].to_numpy()[~enough]
         blended = structure.credibility_lines(lines, found)
-        if self.intercept == "barycentre" and self.method != "reml":
-            apart = usable & ~stretched if self.method is None else usable
+        if self.intercept == "barycentre":
+            apart = usable & ~by_likelihood
             blended[apart] = (found.collective + found.z * (lines.own - found.collective))[apart]
 
         # Back from the orthonormal design, with the intercept at 0 and where it is asked for.
@@ -117,6 +118,8 @@ class Hachemeister(RiskModel):
             "within": np.where(lines.has_within, found.within, np.nan),
             "iterations": found.iterations,
             "lines": count,
+            "residual_squares": lines.residual_squares,
+            "reml": by_likelihood,
             "stretched": stretched,
             "noisy_slopes": structure.slopes_are_noise(lines, found, blended),
             "short": lines.total((lines.n > 0) & (lines.n <= len(self._terms) + 1)),
@@ -132,9 +135,11 @@ class Hachemeister(RiskModel):
             columns |= _numbered(f"between_{index}", between[:, index])
         return risks.hstack(pl.DataFrame(columns).fill_nan(None))
 
-    def _structure(self, lines: Lines, enough: Mask, run: Run) -> tuple[structure.Structure, Mask]:
-        """Also gives the risks of portfolios that do not suit the barycentre's estimators."""
-        usable, stretched = lines.determined & enough, np.zeros_like(enough)
+    def _structure(
+        self, lines: Lines, enough: Mask, run: Run
+    ) -> tuple[structure.Structure, Mask, Mask]:
+        """Also gives the risks of portfolios fitted by REML, and of very unequal ones."""
+        usable, stretch = lines.determined & enough, np.zeros(len(enough))
         if self.method == "reml":
             found = structure.Structure.empty(lines)
         elif self.intercept == "origin":
@@ -142,11 +147,12 @@ class Hachemeister(RiskModel):
         else:
             found = structure.at_barycentre(lines, usable, self.method == "iterative", run)
             trusted = usable & (found.z[:, 0] > 0)
-            stretched = lines.total(trusted & (lines.stretch > _MOST_STRETCH)) > 0
-        chosen = enough if self.method == "reml" else stretched & (self.method is None)
+            stretch = lines.portfolios.max(lines.stretch * trusted)[lines.portfolios.owner]
+        unequal = (stretch > _REML_STRETCH) & (self.method is None)
+        chosen = enough if self.method == "reml" else unequal
         if chosen.any():
             by_reml(lines, chosen, run, found)
-        return found, stretched
+        return found, chosen, stretch > _MOST_STRETCH
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield doubts.no_observations(pl.col("flat").is_null())
@@ -182,7 +188,8 @@ class Hachemeister(RiskModel):
             "be worse than a flat rate. Use `buhlmann_straub`, or `multiplicative` for a common "
             "trend.",
         )
-        yield doubts.few_claims_decide(self._layout(), estimated=True)
+        squares = pl.col("residual_squares")
+        yield from doubts.few_claims_decide(self._layout(), estimated=True, squares=squares)
         yield doubts.negative_estimates(self._layout(), "Straight lines do not suit these risks.")
         for index, term in enumerate(self._terms):
             yield doubts.Doubt(
@@ -214,6 +221,7 @@ class Hachemeister(RiskModel):
                 Parameter("between_covariance", f"{one}:{other}", f"between_{i}_{j}")
                 for (i, one), (j, other) in combinations(terms, 2)
             ),
+            *[Parameter("reml")] * (self.method is None and self.intercept == "barycentre"),
             Parameter("iterations"),
         ]
 
@@ -239,7 +247,9 @@ class Hachemeister(RiskModel):
         return pl.col("premium")
 
     def _assumptions(self) -> list[str]:
-        between = f"diagonal, {self.method or 'unbiased (full, by REML, where a warning says so)'}"
+        between = (
+            f"diagonal, {self.method or 'unbiased (full, by REML, where the parameter reml is 1)'}"
+        )
         if self.method == "reml" or self.intercept == "origin":
             between = "full, by REML" if self.method == "reml" else "full, iterative"
         return [

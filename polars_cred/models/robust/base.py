@@ -49,7 +49,11 @@ class RobustModel(RiskModel, OnBaseRate):
             Groups(layout.by),
             Samples(now(observations.select(*layout.path, observed, weight)), layout.path),
         )
-        risks = samples.risks.with_columns(observed=quotient(pl.col("loss"), weight)).with_columns(
+        unlimited = np.full(samples.risks.height, np.inf)
+        risks = samples.risks.with_columns(
+            observed=quotient(pl.col("loss"), weight),
+            whole_squares=samples.truncated(-unlimited, unlimited).squares,
+        ).with_columns(
             risks=portfolio.sum(weight > 0),
             freedom=portfolio.sum(repeats),
             flat=portfolio.mean(observed, weight),
@@ -81,6 +85,10 @@ class RobustModel(RiskModel, OnBaseRate):
             "The correction for truncation overshoots. Truncate less (a higher `c2` or `cap`), or "
             "use `buhlmann_straub`.",
         )
+
+    def _few_claims_decide(self, estimated: bool) -> Iterator[doubts.Doubt]:
+        squares = pl.col("whole_squares")
+        return doubts.few_claims_decide(self._layout(), estimated, squares=squares, is_robust=True)
 
     def _columns(self) -> list[str]:
         return ["z", "robust_mean", "truncation_point", "truncated_loss", "loading"]
@@ -127,7 +135,7 @@ class Semilinear(RobustModel):
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield from super()._doubts()
-        yield doubts.few_claims_decide(self._layout(), self.alpha is None)
+        yield from self._few_claims_decide(self.alpha is None)
         portfolio = Groups(self._layout().by)
         yield doubts.Doubt(
             (pl.col("A") == 0) & (portfolio.sum(z) > 0) & (self.alpha is None),

@@ -95,7 +95,7 @@ class RobustPrior(MEstimator):
 
         if self.gamma is not None:
             return shrunk(np.full(portfolio[-1] + 1, float(self.gamma)))
-        risks = self._with_linear_z(samples, risks)
+        risks = self._with_linear_z(risks)
         average = np.bincount(portfolio, samples.weight) / np.maximum(
             np.bincount(portfolio, samples.weight > 0), 1
         )
@@ -124,9 +124,9 @@ class RobustPrior(MEstimator):
         linear = weight * apart * (apart - 2 * pl.col("linear_z") * seen)
         return risks.select(error=pl.when("short").then(linear).otherwise(error))
 
-    def _with_linear_z(self, samples: Samples, risks: pl.DataFrame) -> pl.DataFrame:
-        portfolio, unlimited = Groups(self._layout().by), np.full(risks.height, np.inf)
-        whole = risks.lazy().with_columns(squares=samples.truncated(-unlimited, unlimited).squares)
+    def _with_linear_z(self, risks: pl.DataFrame) -> pl.DataFrame:
+        portfolio = Groups(self._layout().by)
+        whole = risks.lazy().with_columns(squares="whole_squares")
         whole = between_sums(whole, portfolio, weight, pooled_within(portfolio), observed)
         return risks.hstack(
             now(
@@ -140,7 +140,7 @@ class RobustPrior(MEstimator):
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield self._many_zeros(pl.col("own_scale"))
         yield from super()._doubts()
-        yield doubts.few_claims_decide(self._layout(), self.gamma is None)
+        yield from self._few_claims_decide(self.gamma is None)
         yield doubts.Doubt(
             (Groups(self._layout().by).over(z.max()) < 1e-5) & (self.gamma is None),
             "The risks differ by no more than chance, so gamma is very large, z is nearly 0 and "

@@ -20,6 +20,7 @@ from polars_cred.experience.covariates import with_regressors
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.numbering import in_order
 from polars_cred.experience.rules import not_negative
+from polars_cred.models.tariffs import large_claims
 from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.cells import Factor
 from polars_cred.models.tariffs.outcome import Outcome
@@ -78,8 +79,8 @@ class Tariff(Model):
         return solver.solve(self.tolerance, run.sweeps(self.max_iterations))
 
     def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
-        """Add the solver's `w`, `x` and `squares`, and `base`, which multiplies its result."""
-        return cells.with_columns(w=weight, x="observed", base=1.0)
+        """Add the solver's `w`, `x` and `squares`, the `capped` loss, and the `base` rate."""
+        return cells.with_columns(w=weight, x="observed", capped="loss", base=1.0)
 
     def _outcome(self, book: Book, problem: Problem) -> Outcome:
         return Outcome(book, problem.placed, solve_portfolios(book, problem))
@@ -145,11 +146,7 @@ class Tariff(Model):
             *(doubts.Doubt(pl.lit(pl.Series(m)), text) for m, text in self._findings(outcome)),
         ]
         doubts.report(outcome.portfolios.lazy(), layout, run, *said)
-        table = outcome.table(self._effect_columns())
-        if len(terms) == 1 or any(f.size == frame.height for f in factors):
-            estimated = any(term.estimates_variance for term in terms)
-            doubts.report(table.lazy(), layout, run, doubts.few_claims_decide(layout, estimated))
-        return table
+        return outcome.table(self._effect_columns())
 
     def _shortages(self, outcome: Outcome) -> Iterator[Finding]:
         book, trouble = outcome.book, outcome.found.trouble
@@ -185,6 +182,7 @@ class Tariff(Model):
         )
         for term in outcome.terms:
             yield from term.findings(book, found)
+        yield from large_claims.findings(outcome, self._within() is not None)
         if not self._structure.multiplies:
             yield (
                 book.portfolios.any(book.rate < 0) & ~book.portfolios.any(book.values("loss") < 0),

@@ -11,6 +11,7 @@ from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.numbering import Numbers, combined, numbers_of
 from polars_cred.models.tariffs import short_exposures
+from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.cells import Cells, Factor, Sums
 from polars_cred.models.tariffs.structures import Structure
 from polars_cred.numerics.arrays import Array, Vector
@@ -18,8 +19,10 @@ from polars_cred.numerics.segments import Segments, ratio
 
 
 class Book:
-    # Once the tariff is solved: each cell's rate before its base rate; each portfolio's noise, and
-    # the factor that took its collective to the total loss; and the regressors that are dates.
+    # Once the tariff is solved: its passes; each cell's rate before its base rate; each portfolio's
+    # noise, and the factor that took its collective to the total loss;
+    # and the regressors that are dates.
+    passes: Passes
     rate: Vector
     dispersion: Vector
     scale: Vector
@@ -31,10 +34,13 @@ class Book:
         self._ours = {name: ours for ours, name in layout.path_names.items()}
         self._ours |= {str(layout.covariates[ours]): ours for ours in layout.regressors}
         self._numbers: dict[str, Numbers] = {}
+        self._values: dict[str, Vector] = {}
         self._design, self.barycentre, self.deviation = self._standardised()
 
     def values(self, column: str) -> Vector:
-        return self.frame[column].fill_null(0).to_numpy()
+        if column not in self._values:
+            self._values[column] = self.frame[column].fill_null(0).to_numpy()
+        return self._values[column]
 
     def numbered(self, columns: Sequence[str]) -> Numbers:
         """For each combination of the portfolio and the user's columns."""
@@ -69,6 +75,12 @@ class Book:
         return ratio(apart, portfolios.spread(deviation)), centre, deviation
 
     @cached_property
+    def loading(self) -> Vector:
+        """For each portfolio, the factor on all rates that pays for the losses above a cap."""
+        loss, capped = (self.portfolios.sum(self.values(name)) for name in ("loss", "capped"))
+        return np.divide(loss, capped, out=np.ones_like(loss), where=(capped > 0) & (loss > capped))
+
+    @cached_property
     def working(self) -> Vector:
         """Each cell's weight in the GLM."""
         if not self.structure.multiplies:
@@ -88,17 +100,22 @@ class Book:
         rows = self.portfolios.starts if portfolios is None else self.portfolios.starts[portfolios]
         return [self.frame[self._ours[n]].gather(rows).alias(n) for n in self.layout.by_names]
 
-    def sums(self, factor: Factor) -> pl.DataFrame:
+    @cached_property
+    def level_sums(self) -> list[tuple[Vector, ...]]:
+        """For each factor: its levels' `n`, `weight` and `loss`."""
+        sums = (self.passes.by_level(self.values(name)) for name in ("n", "weight", "loss"))
+        return list(zip(*sums, strict=True))
+
+    def sums(self, index: int) -> pl.DataFrame:
         """Each level's `n`, `weight` and `observed`."""
-        n, weight, loss = (factor.sum(self.values(name)) for name in ("n", "weight", "loss"))
+        n, weight, loss = self.level_sums[index]
         observed = loss / np.where(weight == 0, np.nan, weight)
         return pl.DataFrame({"n": n, "weight": weight, "observed": observed}).fill_nan(None)
 
-    def level(self, factor: Factor, columns: Sequence[str], **values: Vector) -> pl.DataFrame:
+    def level(self, index: int, columns: Sequence[str], **values: Vector) -> pl.DataFrame:
         """A table of `fit.levels`."""
-        return side_by_side(
-            [*self.keys(factor, columns), *self.sums(factor), *pl.DataFrame(values)]
-        )
+        factor = self.passes.cells.factors[index]
+        return side_by_side([*self.keys(factor, columns), *self.sums(index), *pl.DataFrame(values)])
 
     def lookup(self, values: Vector) -> pl.DataFrame:
         """For predictions: a value for each portfolio."""

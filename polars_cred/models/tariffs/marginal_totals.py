@@ -75,9 +75,10 @@ class MarginalTotals(Tariff):
         weight = book.values("weight")
         flat = portfolios.spread(portfolios.mean(book.values("x"), weight))
         noise = effects * portfolios.sum(_squares(book)) / _freedom(outcome)
-        # The rates' spread is their noise plus the real differences, which a flat rate misses.
+        # James and Stein's shrinking would save over a third of the rates' squared error.
+        spread = portfolios.sum(weight * (book.rate - flat) ** 2)
         yield (
-            (effects >= 20) & (portfolios.sum(weight * (book.rate - flat) ** 2) < 3 * noise),
+            3 * noise * (effects - 2) > spread * (effects + 1),
             "The levels are thin: much of the rates' spread is noise, and a flat rate may do "
             f"better. Use `{self.structure}`, which shrinks them.",
         )

@@ -1,20 +1,21 @@
 """Gisler and Müller's multiplicative credibility tariff. See docs/models/tariffs.md."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
 import polars as pl
 
 from polars_cred.common import arguments
-from polars_cred.experience.base_rate import relative, with_base_rate
+from polars_cred.estimation.variance import observed, weight
+from polars_cred.experience.base_rate import relative, relative_sums, with_base_rate
 from polars_cred.experience.layout import Layout
 from polars_cred.models.tariffs import short_exposures
 from polars_cred.models.tariffs.credible import CredibilityTariff
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.structures import Product, Structure
-from polars_cred.models.tariffs.terms.term import Finding
+from polars_cred.models.tariffs.terms.term import Finding, Value
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,6 +32,7 @@ class Multiplicative(CredibilityTariff):
         collective: "credibility", "weighted" or a number.
         dispersion: η, or "poisson" (1) for claim counts. Left out: estimated.
         net_recoveries: Let negative rows count, as long as the totals allow a positive rate.
+        cap: Cut each observation at this ratio. What is cut off comes back as one `loading`.
         between_variance: τ² by factor name. Those left out are estimated.
         regressors: Columns of numbers or dates (in days), with one common slope each.
         tolerance: Stop when a sweep changes no relativity by this share.
@@ -46,6 +48,7 @@ class Multiplicative(CredibilityTariff):
     base_rate: str | None = None
     dispersion: float | Literal["poisson"] | None = None
     net_recoveries: bool = False
+    cap: float | None = None
 
     _title: ClassVar[str] = "Multiplicative credibility tariff"
     _noise_name: ClassVar[str] = "dispersion"
@@ -62,16 +65,34 @@ class Multiplicative(CredibilityTariff):
         if self.dispersion == "poisson" and self.power != 1:
             raise ValueError('dispersion="poisson" is for claim counts, which have power=1.')
         arguments.flag("net_recoveries", self.net_recoveries)
+        arguments.number("cap", self.cap, above=0, optional=True)
         arguments.column_name("base_rate", self.base_rate)
         if not isinstance(self.collective, str):
             arguments.number("collective", self.collective, above=0)
 
     def _layout(self) -> Layout:
         layout = with_base_rate(super()._layout(), self.base_rate, self.power)
+        if self.cap is not None:
+            x = observed.clip(upper_bound=self.cap)
+            rate = pl.lit(1.0) if self.base_rate is None else pl.col("base")
+            layout = replace(
+                layout,
+                sums={**layout.sums, **relative_sums(x, rate, self.power), "capped": weight * x},
+                squares=False,
+                variant=f"{layout.variant} cap {float(self.cap)}",
+            )
         return short_exposures.with_sums(layout)
 
     def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
-        return super()._prepare(cells) if self.base_rate is None else relative(cells)
+        if self.cap is None:
+            if self.base_rate is None:
+                return super()._prepare(cells)
+            return relative(cells).with_columns(capped="loss")
+        return relative(cells, pl.lit(1.0) if self.base_rate is None else None)
+
+    def _values(self, outcome: Outcome) -> list[Value]:
+        loading = [] if self.cap is None else [("loading", None, outcome.book.loading)]
+        return [*super()._values(outcome), *loading]
 
     def _within(self) -> float | None:
         return 1.0 if self.dispersion == "poisson" else self.dispersion
@@ -82,7 +103,7 @@ class Multiplicative(CredibilityTariff):
     def _findings(self, outcome: Outcome) -> Iterator[Finding]:
         yield from super()._findings(outcome)
         book = outcome.book
-        loss = book.portfolios.sum(book.values("loss"))
+        loss = book.portfolios.sum(book.values("capped"))
         premium = book.portfolios.sum(book.values("weight") * book.values("base") * book.rate)
         yield (
             (np.abs(premium - loss) > 0.05 * loss) & (loss > 0) & isinstance(self.collective, str),
@@ -100,5 +121,10 @@ class Multiplicative(CredibilityTariff):
             + ("" if self.base_rate is None else f" the rate {self.base_rate!r}"),
             f"observations have variance dispersion · mean^{self.power:g} / weight",
             f"dispersion: {kinds.get(self.dispersion, 'given')}",
+            *(
+                []
+                if self.cap is None
+                else [f"observations are cut at {self.cap:,.10g}; the rest is a loading"]
+            ),
             *self._term_assumptions(),
         ]

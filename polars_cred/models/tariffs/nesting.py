@@ -20,7 +20,7 @@ from polars_cred.numerics.segments import Segments, ratio
 # A few strays do not undo a nesting: some model names recur across makes.
 _PURITY = 0.9
 # Pairs are first tried on about so many cells of each portfolio, against a lower bar.
-_SAMPLE, _SAMPLE_PURITY = 1_000, 0.5
+_SAMPLE, _SAMPLE_PURITY = 1_000, 0.75
 
 
 @dataclass(frozen=True)
@@ -79,12 +79,10 @@ class Nesting:
         structure, own, levels = self._structure, found.terms[index], self._levels(index)
         above = np.full_like(own.effect, structure.neutral)
         for other, level in ancestors.items():
-            # As they were when the sweep came to this factor.
-            effects = found.terms[other].effect if other < index else found.terms[other].before
-            above = structure.join(above, effects[level])
+            above = structure.join(above, own.before[other][level])
         noise = noise * structure.noise_factor(variance_of(own))
         square = square * structure.second_moment(variance_of(own))
-        weight, mean = structure.margin(own.weight, own.residual, own.before)
+        weight, mean = structure.margin(own.weight, own.residual, own.before[index])
         mean = structure.join(mean, above)
         precision = weight / structure.weight_factor(above) / levels.spread(noise)
         for link in self._down.get(index, []):

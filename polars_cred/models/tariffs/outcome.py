@@ -42,7 +42,8 @@ class Outcome:
                 structure.join(effects[term.column], effect) if joined else effect
             )
         cells = book.frame.with_columns(
-            estimate=pl.Series(book.rate, nan_to_null=True) * pl.col("base"),
+            estimate=pl.Series(book.rate * book.portfolios.spread(book.loading), nan_to_null=True)
+            * pl.col("base"),
             **{
                 f"effect_{index}": effects.get(name, structure.neutral)
                 for index, name in enumerate(columns)
@@ -82,7 +83,10 @@ class Outcome:
         columns = pl.DataFrame({str(i): each for i, (_, _, each) in enumerate(values)})
 
         recorded = [each for term, own in pairs for each in term.recorded(book, own)]
-        terms = (record.Term((book.lookup(found.collective),)), *(term for term, _ in recorded))
+        terms = (
+            record.Term((book.lookup(found.collective * book.loading),)),
+            *(term for term, _ in recorded),
+        )
         return Kept(
             self.portfolios.hstack(columns.fill_nan(None)),
             [Parameter(name, term, str(index)) for index, (name, term, _) in enumerate(values)],

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polars_cred.models.tariffs import identification
+from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.solution import Given, Solution, Trouble, each_portfolio
@@ -35,14 +36,16 @@ def solve_portfolios(book: Book, problem: Problem) -> Solution:
     """What cannot be solved is flat. The cells' rates go into the book."""
     cells, structure, terms = problem.cells, problem.structure, problem.placed
     portfolios, expected = cells.portfolios, book.values("weight") * book.values("base")
-    loss, total = portfolios.sum(book.values("loss")), portfolios.sum(expected)
+    loss, total = portfolios.sum(book.values("capped")), portfolios.sum(expected)
     level = loss / np.where(total > 0, total, np.nan)
     if not isinstance(problem.collective, str):
         level = np.full_like(level, problem.collective)
     found = Solution(level, each_portfolio(problem.within, cells), [term.flat() for term in terms])
 
-    active = _informative(problem, found)
-    solved = _solve(problem, active, found) if active.any() else active
+    for own in found.terms:
+        own.weight, own.residual = np.zeros((2, len(own.z)))
+    book.passes, active = Passes(cells), _informative(problem, found)
+    solved = _solve(book, problem, active, found) if active.any() else active
     rate = found.collective[portfolios.owner]
     for term, own in zip(terms, found.terms, strict=True):
         failed = (found.trouble > 0)[term.levels.owner]
@@ -89,7 +92,7 @@ def _informative(problem: Problem, found: Solution) -> Mask:
     return np.asarray(active & portfolios.spread(found.trouble == Trouble.NONE))
 
 
-def _solve(problem: Problem, active: Mask, found: Solution) -> Mask:
+def _solve(book: Book, problem: Problem, active: Mask, found: Solution) -> Mask:
     """Solve the active cells into `found`. Gives them, less those that are forced to 0."""
     live, fixed = problem.cells.among(active), identification.fixed_among(problem.terms)
     solved, places, boundary = active.copy(), live.places, None
@@ -111,6 +114,8 @@ def _solve(problem: Problem, active: Mask, found: Solution) -> Mask:
     solver = Solver(
         live, problem.structure, problem.terms, problem.within, collective, aliased, given
     )
+    if live is problem.cells:
+        solver.passes = book.passes
     solution = _solved(solver, problem)
     if boundary is not None:
         boundary.apply(solution, live, collective_is_given=collective is not None)
@@ -134,6 +139,10 @@ def _copy(part: Solution, whole: Solution, live: Cells, places: Index) -> None:
     for name in ("collective", "within", "iterations"):
         getattr(whole, name)[places[sound]] = getattr(part, name)[sound]
     for factor, source, target in zip(live.factors, part.terms, whole.terms, strict=True):
+        target.weight[factor.labels], target.residual[factor.labels] = (
+            source.weight,
+            source.residual,
+        )
         target.effect[factor.labels], target.z[factor.labels] = source.effect, source.z
         for name, values in target.details.items():
             values[factor.labels] = np.where(

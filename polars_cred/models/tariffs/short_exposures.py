@@ -22,8 +22,8 @@ _FULL = 10
 
 
 def with_sums(layout: Layout) -> Layout:
-    """Relative to the base rate, if the layout has one."""
-    w, wx = (layout.sums["w"], layout.sums["wx"]) if layout.base_rate else (weight, loss)
+    """Of the observations as they are fitted: capped, or relative to a base rate."""
+    w, wx = (layout.sums["w"], layout.sums["wx"]) if "wx" in layout.sums else (weight, loss)
     sums = {"w_w": w * w, "w_loss": w * wx, "loss_loss": wx * wx, "free_w_w": w * w * (wx == 0)}
     return replace(layout, extras=sums)
 

@@ -45,8 +45,8 @@ class Estimate:
     values: dict[str, Array] = field(default_factory=dict)
     # For each portfolio, a variance that the term carries from one sweep to the next.
     carried: Vector = field(init=False)
-    # The levels' effects, working weights and residuals when the last sweep came to the term.
-    before: Vector = field(init=False)
+    # When the last sweep came to the term: all the terms' effects, and its levels' working sums.
+    before: list[Vector] = field(init=False)
     weight: Vector = field(init=False)
     residual: Vector = field(init=False)
 

@@ -22,6 +22,7 @@ from polars_cred.numerics.acceleration import Step, fixed_point
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import ratio
 
+_ROUNDS = 3
 _CURE = "Raise `max_iterations`, drop overlapping factors, or group thin fixed levels."
 
 
@@ -70,39 +71,45 @@ class Solver:
     # A sweep
 
     def _sweep(self, found: Solution) -> None:
-        structure, blocks = self.structure, self._passes.blocks
+        structure, blocks = self.structure, self.passes.blocks
         effects = {index: own.effect for index, own in enumerate(found.terms)}
         joined = dispersion.by_block(blocks, structure, effects)
-        centres: list[Vector] = []
+        centres: dict[int, Vector] = {}
         for place, block in enumerate(blocks):
             inside = joined.pop(place)
-            sums = structure.without(self._passes, place, joined)
+            sums = structure.without(self.passes, place, joined)
             spread = block.combinations.levels.spread
-            for index, factor in block.factors.items():
+            # A pass over the cells costs more than further rounds on the block's table.
+            rounds = _ROUNDS if len(blocks) > 1 and len(block.factors) > 1 else 1
+            for index, factor in [*block.factors.items()] * rounds:
                 own = found.terms[index]
                 working = structure.working(sums, structure.join(inside, spread(found.collective)))
-                own.before = own.effect
+                own.before = [each.effect for each in found.terms]
                 own.weight, own.residual = map(factor.sum, working)
-                collective = found.collective
-                centre = self._terms[index].update(found, own.weight, own.residual)
-                if self.within is None and structure.power:
-                    # The dispersion is relative to the collective. If it lagged a sweep behind,
-                    # it and the between variances could chase each other for ever.
-                    found.within = found.within * (collective / found.collective) ** structure.power
-                centres += [] if centre is None else [centre]
-                change = structure.remove(own.effect, own.before)
+                if (centre := self._update(index, found)) is not None:
+                    centres[index] = centre
+                change = structure.remove(own.effect, own.before[index])
                 inside = structure.join(inside, change[factor.codes])
             joined[place] = inside
 
         if not self._free_levels:
             # For a power other than 1 the factors' centres need not agree. Moving the collective
             # by their average, once a sweep, keeps the answer free of the factors' order.
-            shift = structure.unlink(structure.link(np.array(centres)).mean(axis=0))
+            shift = structure.unlink(structure.link(np.array([*centres.values()])).mean(axis=0))
             found.collective = structure.join(found.collective, shift)
         for term in self._terms:
             term.settle(found)
         if self.within is None:
             self._estimate_noise(found)
+
+    def _update(self, index: int, found: Solution) -> Vector | None:
+        own, collective, power = found.terms[index], found.collective, self.structure.power
+        centre = self._terms[index].update(found, own.weight, own.residual)
+        if self.within is None and power:
+            # The dispersion is relative to the collective. If it lagged a sweep behind, it and
+            # the between variances could chase each other for ever.
+            found.within = found.within * (collective / found.collective) ** power
+        return centre
 
     def _estimate_noise(self, found: Solution) -> None:
         pairs = list(zip(self._terms, found.terms, strict=True))
@@ -115,7 +122,7 @@ class Solver:
             # A term that stands in for the collective takes only a share of its degree of freedom.
             share = term.levels.mean(own.z, own.z)
             shared = np.where(term.at.about_collective, share, shared)
-        found.within, freedom = dispersion.noise(self._terms, self._passes, found, used, shared)
+        found.within, freedom = dispersion.noise(self._terms, self.passes, found, used, shared)
         found.trouble[freedom < 1e-6] = Trouble.TOO_FEW
 
     # The sweep as a step from one vector to the next
@@ -199,14 +206,13 @@ class Solver:
 
         With the fewest levels, it adds the least noise. It is −1 where there is none.
         """
-        sizes = [
-            np.where(
-                self._nesting.has_parent(index), np.inf, self.cells.factors[index].levels.sizes
-            )
-            if term.estimates_variance and self.collective_is_given and not self._free_levels
-            else np.full(self.cells.portfolios.count, np.inf)
-            for index, term in enumerate(self.terms)
-        ]
+        sizes = np.full((len(self.terms), self.cells.portfolios.count), np.inf)
+        for index, term in enumerate(self.terms):
+            if term.estimates_variance and self.collective_is_given and not self._free_levels:
+                levels = self.cells.factors[index].levels.sizes
+                # A lone level comes last, since it would only stand for another collective.
+                levels = np.where(levels > 1, levels, len(self.cells.weight) + 1)
+                sizes[index] = np.where(self._nesting.has_parent(index), np.inf, levels)
         return np.where(np.isfinite(np.min(sizes, axis=0)), np.argmin(sizes, axis=0), -1)
 
     @cached_property
@@ -218,7 +224,7 @@ class Solver:
         return [index for index, term in enumerate(self.terms) if term.sets_level]
 
     @cached_property
-    def _passes(self) -> Passes:
+    def passes(self) -> Passes:
         return Passes(self.cells)
 
     @cached_property

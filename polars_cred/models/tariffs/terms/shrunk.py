@@ -99,12 +99,24 @@ class Shrunk(Term):
     def doubt_left(self, own: Estimate) -> Vector:
         return np.asarray((1 - own.z) * self.levels.spread(variance_of(own)))
 
+    def as_risks(self, found: Solution) -> tuple[Vector, Vector, Vector] | None:
+        own, structure = self.own(found), self.at.structure
+        if self.variance is not None:
+            return None
+        neutral = np.full_like(own.z, structure.neutral)
+        return neutral, own.values["between"], structure.noise_factor(variance_of(own))
+
     def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
         structure, between = self.at.structure, variance_of(own)
         variance = self.levels.spread(between / structure.noise_factor(between))
         # Of the effect's logarithm, about the fit, where effects multiply.
         variance = variance / structure.weight_factor(own.effect * self.levels.spread(book.scale))
-        return {"levels": pl.DataFrame({"variance": variance})}
+        pull = np.zeros_like(own.z)
+        if self.variance is None:
+            # ln τ² has an error of about √(2/Σz²), and moves a shrunk effect by 1 − z of itself.
+            error = np.sqrt(ratio(2, self.levels.sum(own.z**2)))
+            pull = self.levels.spread(error) * (1 - own.z) * structure.link(own.effect)
+        return {"levels": pl.DataFrame({"variance": variance, "pull": pull})}
 
     def assumptions(self) -> list[str]:
         how = f"estimated ({self.method})" if self.variance is None else "given"

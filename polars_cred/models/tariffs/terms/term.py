@@ -148,13 +148,17 @@ class Term(ABC):
     def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
         yield from ()
 
+    def as_risks(self, found: Solution) -> tuple[Vector, Vector, Vector] | None:
+        """If it estimates its levels' variance: their complements, it, and `noise_factor`."""
+        return None
+
     def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
         """As the record's term has it."""
         return {}
 
     def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
         """Its lookup, its prior and its table."""
-        level = book.level(self.factor, self.columns, z=own.z, effect=own.effect)
+        level = book.level(self.at.index, self.columns, z=own.z, effect=own.effect)
         # A level without weight is as good as unseen.
         effects = level.filter(level["weight"] > 0).drop("n", "weight", "observed", "z")
         term = record.Term(

@@ -1,0 +1,105 @@
+"""A tariff's factors as `estimation.outliers` takes them, and what to do about large claims."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polars_cred.estimation import doubts, outliers
+from polars_cred.models.tariffs.book import Book
+from polars_cred.models.tariffs.outcome import Outcome
+from polars_cred.models.tariffs.terms.term import Finding
+from polars_cred.numerics.arrays import Mask, Vector
+from polars_cred.numerics.segments import ratio
+
+_CAP = "If they are right, use `multiplicative` with a `cap`, such as the 99th percentile."
+
+
+def findings(outcome: Outcome, within_is_given: bool) -> Iterator[Finding]:
+    book, found, portfolios = outcome.book, outcome.found, outcome.book.portfolios
+    structure, scores = book.structure, None
+    decided, matters = np.zeros((2, portfolios.count), dtype=bool)
+    for term, own in zip(outcome.terms, found.terms, strict=True):
+        if (view := term.as_risks(found)) is None or not own.weight.any():
+            continue
+        complement, between, noise_factor = view
+        if scores is None:
+            scores = _squared_scores(book)
+            by_level = book.passes.by_level(scores)
+        n, seen = book.level_sums[term.at.index][0], own.weight > 0
+        effect = structure.remove(own.effect, complement)
+        u, x = structure.margin(np.where(seen, own.weight, 1), own.residual, effect)
+        # An observation draws its own level's effect towards itself.
+        reach = own.weight * (1 - ratio(own.z, n)) / (effect if structure.multiplies else 1)
+        # Where every z is high, the variances hardly matter.
+        matters |= term.levels.mean(own.z, seen.astype(float)) < 0.8
+        decided |= outliers.few_decide(
+            outliers.Risks(
+                term.levels,
+                n,
+                u * seen,
+                x - structure.neutral,
+                effect - structure.neutral,
+                ratio(by_level[term.at.index], reach**2),
+                np.nan_to_num(found.within) * noise_factor,
+                between,
+                within_is_given,
+            )
+        )
+    loss = book.values("loss")
+    costs = portfolios.any((loss <= 0) & (book.values("weight") > 0))
+    if "free_w_w" in book.frame:
+        costs |= portfolios.any(book.values("free_w_w") > 0)
+    relative = found.within if structure.multiplies else ratio(found.within, found.collective)
+    counts = doubts.are_counts(portfolios, loss, relative) & (structure.power <= 1)
+    capped = "capped" in book.layout.sums
+    if scores is not None and not (within_is_given or capped):
+        amounts = matters & ~counts & ~portfolios.any(loss < 0)
+        if amounts.any():
+            decided |= amounts & _heavy_tailed(outcome, scores, costs)
+    decided, start = decided & (found.within > 0), doubts.FEW_DECIDE
+    yield decided & counts, start + "If they are right, group the thinnest levels."
+    yield (
+        decided & ~counts & costs,
+        start + "If they are right, use `multiplicative` on the claim counts, and on the claim "
+        "sizes with a `cap`.",
+    )
+    yield (
+        decided & ~counts & ~costs,
+        start + ("If they are right, lower the cap." if capped else _CAP),
+    )
+
+
+def _heavy_tailed(outcome: Outcome, scores: Vector, has_zeros: Mask) -> Mask:
+    book, portfolios, p = outcome.book, outcome.book.portfolios, outcome.book.structure.power
+    n, w, rate = book.values("n"), book.values("w"), np.abs(np.nan_to_num(book.rate))
+    typical = ratio(book.values("w_w"), w) if "w_w" in book.frame else ratio(w, n)
+    noise, working = portfolios.spread(np.nan_to_num(outcome.found.within)), book.working
+    if not p:
+        # The noise may grow with the square of the mean.
+        flat = portfolios.spread(np.abs(portfolios.mean(rate, w)))
+        rate = np.maximum(rate, flat)
+        noise = noise * ratio(rate, flat) ** 2
+    # Observations of very unequal weight count as fewer, of the typical weight.
+    squares = ratio(scores * w, noise * working * typical)
+    variation = ratio(noise, typical * rate ** (2 - p))
+    heavy = outliers.heavy_tailed(portfolios, ratio(w, typical), squares, variation, has_zeros)
+    if p == 2:
+        # Claim sizes do not vary this much without a long tail, even if no few of them stand out.
+        heavy |= ~has_zeros & (portfolios.mean(variation, w) > outliers.MOST_VARIATION)
+    return heavy
+
+
+def _squared_scores(book: Book) -> Vector:
+    """For each cell, Σ (w (X − f) f^(1−p))² over its observations."""
+    n, w, x, squares = map(book.values, ("n", "w", "x", "squares"))
+    rate, structure = np.nan_to_num(book.rate), book.structure
+    if "w_w" in book.frame:
+        ww, w_loss, loss_loss = map(book.values, ("w_w", "w_loss", "loss_loss"))
+        scores = np.maximum(loss_loss - 2 * rate * w_loss + rate**2 * ww, 0)
+        # What is left of far larger terms is rounding.
+        scores *= scores > 1e-10 * loss_loss
+    else:
+        scores = ratio(w, n) * (squares + w * (x - rate) ** 2)
+    if not structure.multiplies or structure.power == 1:
+        return scores
+    return ratio(scores, np.where(rate > 0, rate, 1) ** (2 * structure.power - 2))
