@@ -30,6 +30,7 @@ from polars_cred.models.robust.trimmed import Trimmed
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
+from polars_cred.models.tariffs.neighbours import neighbours
 from polars_cred.rates.capping import cap_changes
 from polars_cred.reading.read import read_experience
 from polars_cred.reading.wide import from_wide
@@ -81,5 +82,6 @@ __all__ = [
     "held_out",
     "load",
     "load_experience",
+    "neighbours",
     "read_experience",
 ]

@@ -24,6 +24,7 @@ from polars_cred.models.robust.trimmed import Trimmed
 from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
+from polars_cred.models.tariffs.neighbours import neighbours
 from polars_cred.rates.capping import cap_changes
 from polars_cred.reading.wide import from_wide
 from polars_cred.validation.actual_to_expected import actual_to_expected
@@ -93,6 +94,7 @@ class FrameNamespace:
     held_out = _on_frame(held_out)
     actual_to_expected = _on_frame(actual_to_expected)
     cap_changes = _on_frame(cap_changes)
+    neighbours = _on_frame(neighbours)
     from_wide = _on_frame(from_wide)
 
     def fit(self, model: Model, *, progress: bool | None = None) -> Fit:

@@ -67,8 +67,22 @@ def given(model: Any) -> dict[str, str]:
         if isinstance(value, pl.Expr):
             found[field.name] = str(value)
         elif value != field.default:
-            found[field.name] = repr(value)
+            found[field.name] = _shown(value)
     return found
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_shown(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, pl.DataFrame):
+        return f"<{value.height:,} rows>"
+    return "<lazy rows>" if isinstance(value, pl.LazyFrame) else repr(value)
+
+
+def brief(value: object) -> str:
+    """A wrong argument for a message: a frame or a fit would fill the screen."""
+    text = repr(value)
+    return text if len(text) <= 200 and "\n" not in text else f"a {type(value).__name__}"
 
 
 def names(argument: str, value: object, *, optional: bool = False) -> tuple[str, ...]:
@@ -78,7 +92,7 @@ def names(argument: str, value: object, *, optional: bool = False) -> tuple[str,
     if isinstance(value, str):
         return (value,)
     if not isinstance(value, Sequence) or not all(isinstance(name, str) for name in value):
-        raise TypeError(f"`{argument}` takes a column name or a list of names, not {value!r}.")
+        raise TypeError(f"`{argument}` takes a column name or a list of names, not {brief(value)}.")
     if not value and not optional:
         raise ValueError(f"`{argument}` needs at least one column.")
     if len(set(value)) < len(value):
@@ -88,18 +102,18 @@ def names(argument: str, value: object, *, optional: bool = False) -> tuple[str,
 
 def column(argument: str, value: object) -> None:
     if not isinstance(value, str | pl.Expr | None):
-        raise TypeError(f"`{argument}` takes a column name or an expression, not {value!r}.")
+        raise TypeError(f"`{argument}` takes a column name or an expression, not {brief(value)}.")
 
 
 def column_name(argument: str, value: object) -> None:
     if value is not None and not isinstance(value, str):
-        raise TypeError(f"`{argument}` takes a column name, not {value!r}.")
+        raise TypeError(f"`{argument}` takes a column name, not {brief(value)}.")
 
 
 def choice(argument: str, value: object, options: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(
-            f"`{argument}` is one of {', '.join(map(repr, options))}, not {value!r}."
+            f"`{argument}` is one of {', '.join(map(repr, options))}, not {brief(value)}."
             + nearest(str(value), options)
         )
 
@@ -118,7 +132,7 @@ def number(
     if value is None and optional:
         return
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"`{argument}` takes a number, not {value!r}.")
+        raise TypeError(f"`{argument}` takes a number, not {brief(value)}.")
     size = float(value)
     demands = {
         "finite": math.isfinite(size) or (infinite and size > 0),
@@ -129,18 +143,18 @@ def number(
     }
     for demand, met in demands.items():
         if not met:
-            raise ValueError(f"`{argument}` must be {demand}, not {value!r}.")
+            raise ValueError(f"`{argument}` must be {demand}, not {brief(value)}.")
 
 
 def count(argument: str, value: object, at_least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"`{argument}` takes a whole number, not {value!r}.")
+        raise TypeError(f"`{argument}` takes a whole number, not {brief(value)}.")
     number(argument, value, at_least=at_least)
 
 
 def flag(argument: str, value: object) -> None:
     if value not in (True, False):
-        raise TypeError(f"`{argument}` is True or False, not {value!r}.")
+        raise TypeError(f"`{argument}` is True or False, not {brief(value)}.")
 
 
 def choice_or_number(
@@ -156,7 +170,7 @@ def choice_or_number(
     elif not (isinstance(value, str) and value in options):
         raise (ValueError if isinstance(value, str) else TypeError)(
             f"`{argument}` takes a number, or one of {', '.join(map(repr, options))}, not "
-            f"{value!r}.{nearest(str(value), options)}"
+            f"{brief(value)}.{nearest(str(value), options)}"
         )
 
 

@@ -169,7 +169,12 @@ def require_model(model: object) -> None:
 def _same(one: object, other: object) -> bool:
     if isinstance(one, pl.Expr) or isinstance(other, pl.Expr):
         return isinstance(one, pl.Expr) and isinstance(other, pl.Expr) and one.meta.eq(other)
-    return one == other
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
+    if isinstance(one, pl.DataFrame) and isinstance(other, pl.DataFrame):
+        return one.equals(other)
+    frames = pl.DataFrame | pl.LazyFrame
+    return one is other if isinstance(one, frames) or isinstance(other, frames) else one == other
 
 
 def _refuse_clash(names: Sequence[str], results: Sequence[str]) -> None:

@@ -12,45 +12,57 @@ import numpy as np
 from polars_cred.errors import warn
 from polars_cred.numerics import design
 from polars_cred.numerics.arrays import Vector
-from polars_cred.numerics.segments import ratio
-from polars_cred.results.effects import Effects, Factor
-
-
-def is_flat(factor: Factor) -> bool:
-    """Whether its variances are 0, so that it has no effects."""
-    return not factor.table["z"].sum()
+from polars_cred.results.effects import Effects
+from polars_cred.results.priors import Prior, prior_of
 
 
 def variances(part: Effects, bases: Mapping[str, int]) -> tuple[dict[str, Vector], Vector]:
-    """Of each level's effect less the base level's, and of the slopes. NaN where unknown."""
-    found = {name: np.full(each.table.height, np.nan) for name, each in part.factors.items()}
-    if not len(part.working):
-        return found, np.full(len(part.slopes), np.nan)
-    factors = {name: each for name, each in part.factors.items() if not is_flat(each)}
-    priors = {
-        name: ratio(np.nan_to_num(part.dispersion), each.table["variance"].to_numpy())
-        for name, each in factors.items()
-    }
-    names = sorted(factors, key=lambda name: len(found[name]))
-    largest = names.pop() if names else None
-    joint: list[str] = []
-    for name in names:
-        if sum(len(found[each]) for each in [*joint, name]) <= design.MOST_DENSE_LEVELS:
+    """Of each level's effect less the base level's, and of the slopes. NaN where unknown.
+
+    A factor without effects is left out.
+    """
+    priors = {name: prior_of(factor) for name, factor in part.factors.items()}
+    priors = {name: prior for name, prior in priors.items() if not prior.is_flat}
+    if not (len(part.working) and part.dispersion > 0):
+        unknown = part.dispersion if len(part.working) else np.nan
+        return {n: np.full(len(p.nodes), unknown) for n, p in priors.items()}, np.full(
+            len(part.slopes), unknown
+        )
+    nodes = {name: prior.nodes[bases[name]] for name, prior in priors.items()}
+    found, slopes = _on_nodes(part, priors, nodes)
+    for name, prior in priors.items():
+        pull = prior.factor.table["pull"].to_numpy()
+        known = (prior.nodes >= 0) & (nodes[name] >= 0)
+        own = np.where(known, found[name][prior.nodes], np.nan)
+        found[name] = own + (pull - pull[bases[name]]) ** 2
+    return found, slopes
+
+
+def _on_nodes(
+    part: Effects, priors: Mapping[str, Prior], bases: Mapping[str, int]
+) -> tuple[dict[str, Vector], Vector]:
+    names, weight = (
+        sorted(priors, key=lambda name: priors[name].size),
+        part.working / part.dispersion,
+    )
+    largest = next((name for name in reversed(names) if priors[name].is_diagonal), None)
+    found, joint = {}, list[str]()
+
+    def columns(name: str) -> design.Columns:
+        return design.indicators(priors[name].nodes[priors[name].factor.codes], priors[name].size)
+
+    for name in (name for name in names if name != largest):
+        if sum(priors[each].size for each in [*joint, name]) <= design.MOST_DENSE_LEVELS:
             joint.append(name)
             continue
-        total = np.bincount(factors[name].codes, part.working, len(found[name])) + priors[name]
-        own = 1 / np.where(total > 0, total, np.nan)
-        found[name] = own + own[bases[name]]
+        found[name] = priors[name].alone(columns(name).T @ weight, bases[name])
         warn(
-            f"Past {design.MOST_DENSE_LEVELS:,} levels outside the largest factor, standard "
+            f"Past {design.MOST_DENSE_LEVELS:,} levels outside the largest plain factor, standard "
             f"errors are approximate: {name!r} is taken as independent of the other factors, "
             "so they are somewhat too small."
         )
 
-    def columns(name: str) -> design.Columns:
-        return design.indicators(factors[name].codes, len(found[name]))
-
-    everyone = design.indicators(np.zeros(len(part.working), dtype=np.intp), 1)
+    everyone = design.indicators(np.zeros(len(weight), dtype=np.intp), 1)
     lines = [
         design.side_by_side((slope.cells - slope.barycentre)[:, None], everyone.indices)
         for slope in part.slopes.values()
@@ -58,21 +70,17 @@ def variances(part: Effects, bases: Mapping[str, int]) -> tuple[dict[str, Vector
     equations = design.NormalEquations(
         everyone if largest is None else columns(largest),
         [*map(columns, joint), *lines, everyone],
-        part.working,
+        weight,
     )
     equations.penalise(
-        np.zeros(1) if largest is None else priors[largest],
-        [*(priors[name] for name in joint), np.zeros(len(lines) + 1)],
+        np.zeros(1) if largest is None else priors[largest].precision(),
+        [*(priors[name].precision() for name in joint), np.zeros(len(lines) + 1)],
     )
     covariance, start = design.Covariance(equations), 0
     if largest is not None:
         found[largest] = covariance.within_largest(bases[largest])
     for name in joint:
-        places = start + np.arange(len(found[name]))
+        places = start + np.arange(priors[name].size)
         found[name] = covariance.among_others(places, start + bases[name])
         start += len(places)
-    slopes = covariance.among_others(start + np.arange(len(lines)), None)
-    for name, factor in part.factors.items():
-        pull = factor.table["pull"].to_numpy()
-        found[name] = found[name] * part.dispersion + (pull - pull[bases[name]]) ** 2
-    return found, slopes * part.dispersion
+    return found, covariance.among_others(start + np.arange(len(lines)), None)

@@ -9,7 +9,8 @@ from polars_cred.errors import DataError
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import is_band, is_text, show
 from polars_cred.experience.report import folded
-from polars_cred.numerics.arrays import Index
+from polars_cred.experience.rows import as_number
+from polars_cred.numerics.arrays import Index, Vector
 
 
 def as_text(key: pl.Series) -> pl.Series:
@@ -63,9 +64,38 @@ def portfolio_of_rows(table: pl.DataFrame, keys: int) -> pl.Series:
 def rows_in(keys: Sequence[pl.Series], table: pl.DataFrame) -> Index:
     """For each row of a table that has columns like these distinct keys, its place among them."""
     known = pl.DataFrame({str(index): key for index, key in enumerate(keys)})
-    asked = pl.DataFrame({str(index): table[key.name] for index, key in enumerate(keys)})
+    asked = pl.DataFrame(
+        {str(index): table[key.name].cast(key.dtype) for index, key in enumerate(keys)}
+    )
     found = asked.join(known.with_row_index(), on=known.columns, how="left", maintain_order="left")
     return found["index"].cast(pl.Int64).fill_null(-1).to_numpy()
+
+
+def position_of(key: pl.Series) -> Vector | None:
+    """Numbers, dates in days, or an Enum's places. None if the labels have no order."""
+    key = key.alias("key")
+    if isinstance(key.dtype, pl.Enum):
+        return key.to_physical().cast(pl.Float64).to_numpy()
+    if not (key.dtype.is_numeric() or isinstance(key.dtype, pl.Date | pl.Datetime)):
+        return None
+    # As a Float32, 0.1 is not the 0.1 that a user types.
+    key = as_text(key).cast(pl.Float64) if key.dtype == pl.Float32 else key
+    return pl.select(as_number(pl.lit(key), key.dtype, "", dates=True)).to_series().to_numpy()
+
+
+def positions(fitted: pl.Series, new: pl.Expr, dtype: pl.DataType) -> tuple[Vector, pl.Expr]:
+    """The fit's ordered labels and the frame's, on one scale. Null where a label has no place."""
+    if isinstance(fitted.dtype, pl.Enum):
+        labels = fitted.dtype.categories
+        new = new.cast(pl.String).replace_strict(
+            labels, range(len(labels)), default=None, return_dtype=pl.Float64
+        )
+        return fitted.alias("key").to_physical().cast(pl.Float64).to_numpy(), new
+    if is_text(dtype) and fitted.dtype.is_numeric():
+        fitted = fitted.cast(pl.Float64)
+    known, new = comparable(fitted, new, dtype)
+    old, new = (as_number(each, known.dtype, "", dates=True) for each in (pl.lit(known), new))
+    return pl.select(old).to_series().to_numpy(), new.fill_nan(None)
 
 
 def comparable(fitted: pl.Series, new: pl.Expr, dtype: pl.DataType) -> tuple[pl.Series, pl.Expr]:

@@ -1,16 +1,19 @@
 """Apply a fit to new rows, by lookups that keep their order and their laziness."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import polars as pl
 
 from polars_cred.common import arguments
-from polars_cred.common.frames import named, with_column
+from polars_cred.common.frames import named, side_by_side, with_column
 from polars_cred.errors import DataError
 from polars_cred.experience.rows import as_number, as_time
-from polars_cred.results.labels import comparable
-from polars_cred.results.record import Record, Term
+from polars_cred.numerics.arrays import Index, Vector
+from polars_cred.numerics.ordering import Order
+from polars_cred.results.labels import comparable, portfolio_of_rows, positions
+from polars_cred.results.record import SIDES, Record, Term
 from polars_cred.results.watch import OnUnseen, Watch
 
 # Polars builds the table of a replacement for every batch, and that of a join only once.
@@ -45,9 +48,17 @@ def _estimate(record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
 
 def _value(term: Term, record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
     found = [rows.look_up(lookup) for lookup in term.lookups]
-    if found and term.lookups[0].width > 1:
+    if term.is_ordered:
+        found.append(_from_curve(term.tables["curve"], found[0], rows))
+    if term.lookups and term.lookups[0].width > 1:
         keys = term.lookups[0].get_columns()[:-1]
-        watch.add(found[0], keys, [rows.column(key.name) for key in keys], record, term)
+        # The curve gives cover to any level that has a place in the order.
+        known = found[-1] if term.is_ordered and watch.on_unseen != "raise" else found[0]
+        watch.add(known, keys, [rows.column(key.name) for key in keys], record, term)
+    if "effects" in term.tables:
+        first, second = (_band(term.tables[role], record, rows) for role in SIDES)
+        effects = pl.lit(term.tables["effects"].to_series())
+        found.append(effects.gather((first + second).cast(pl.UInt32)))
     if not isinstance(term.default, str):
         default = pl.lit(term.default, pl.Float64)
     elif term.default in rows.schema:
@@ -67,6 +78,23 @@ def _value(term: Term, record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
     else:
         elapsed = rows.number(term.times, date=term.times_is_date) - along.get("origin", 0.0)
     return value * ((along["growth"] * elapsed).exp() if "growth" in along else elapsed)
+
+
+def _from_curve(curve: pl.DataFrame, exact: pl.Expr, rows: "_Rows") -> pl.Expr:
+    *keys, effect, complement = curve.get_columns()
+    values = effect.to_numpy(), complement.to_numpy()
+    return rows.in_order(keys, exact, lambda order, *asked: order.priced(*values, *asked))
+
+
+def _band(side: pl.DataFrame, record: Record, rows: "_Rows") -> pl.Expr:
+    """The number of each row's band. The band of all other levels is the one without a key."""
+    *by, key, number = side.get_columns()
+    if any(term.name == key.name and term.is_ordered for term in record.predictor.terms):
+        numbers, unknown = number.to_numpy(), pl.lit(None, pl.Float64)
+        return rows.in_order([*by, key], unknown, lambda order, *at: numbers[order.around(*at)[0]])
+    other = side_by_side([*by, number]).filter(key.is_null())
+    own = rows.look_up(side.filter(key.is_not_null()))
+    return pl.coalesce(own, rows.look_up(other)) if other.height else own
 
 
 class _Rows:
@@ -102,6 +130,28 @@ class _Rows:
         if date and years:
             return as_time(column, self.schema[name], repr(name))
         return as_number(column, self.schema[name], repr(name), dates=date)
+
+    def in_order(
+        self, keys: list[pl.Series], known: pl.Expr, value: Callable[[Order, Index, Vector], Vector]
+    ) -> pl.Expr:
+        """`known`, or else the value at the row's place among its portfolio's ordered keys."""
+        *by, key = keys
+        if key.is_empty():
+            return known
+        owner = portfolio_of_rows(side_by_side(keys), len(by))
+        numbers = side_by_side([*by, owner.cast(pl.Float64).alias(key.name)])
+        portfolio = self.look_up(numbers.filter(owner.is_first_distinct()))
+        fitted, x = positions(key, self.column(key.name), self.schema[key.name])
+        order = Order(owner.to_numpy(), fitted)
+
+        def filled(columns: Sequence[pl.Series]) -> pl.Series:
+            found, portfolio, x = (column.to_numpy(writable=True) for column in columns)
+            asked = np.isnan(found) & ~np.isnan(portfolio) & ~np.isnan(x)
+            found[asked] = value(order, portfolio[asked].astype(np.intp), x[asked])
+            return pl.Series(found, nan_to_null=True)
+
+        columns = [pl.col(self.add(each)) for each in (known, portfolio, x)]
+        return pl.col(self.add(pl.map_batches(columns, filled, pl.Float64, is_elementwise=True)))
 
     def look_up(self, lookup: pl.DataFrame) -> pl.Expr:
         """The value in the lookup's last column, for the keys in its others."""

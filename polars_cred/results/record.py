@@ -7,6 +7,9 @@ from typing import Literal
 
 import polars as pl
 
+# The roles of an interaction's two factors in its `tables`.
+SIDES = ("first", "second")
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -23,7 +26,12 @@ class Term:
     A tariff's term has a `kind` and a `name`. Unless it is a slope, `levels` has its table. Its
     `prior` is on the scale on which effects add up. With "levels", that is the `variance` for each
     row of the table, and its effect's `pull`: how far one standard error of that variance moves it.
-    Without any, the term is not shrunk.
+    With "portfolios", it is each one's variances, and a map has its "pairs" too. Without any, the
+    term is not shrunk.
+
+    An ordered factor has the "curve" in its `tables`: its levels' keys, effects and complements.
+    An interaction has "effects", and for each of SIDES the first key of each band with a number.
+    The sum of a row's two numbers is its place among the effects.
     """
 
     lookups: tuple[pl.DataFrame, ...]
@@ -40,6 +48,10 @@ class Term:
     @property
     def has_levels(self) -> bool:
         return self.kind not in (None, "slope")
+
+    @property
+    def is_ordered(self) -> bool:
+        return "curve" in self.tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +94,14 @@ class Record:
     name: str | None = None
     # The fit before any of its relativities was selected.
     indicated: "Record | None" = None
+
+
+def part_names(record: Record, parts: Sequence[Record]) -> list[str]:
+    """What these of its parts are called."""
+    order = record.parts or (record,)
+    return [
+        part.name or f"fit {[each is part for each in order].index(True) + 1}" for part in parts
+    ]
 
 
 def severity_of(frequency: Record, parts: Sequence[Record]) -> Record | None:

@@ -13,10 +13,10 @@ from polars_cred.common import arguments
 from polars_cred.errors import DataError
 from polars_cred.experience.layout import is_text
 from polars_cred.experience.rows import as_number
-from polars_cred.results.effects import Effects, Slope, portfolios
-from polars_cred.results.errors import is_flat, variances
+from polars_cred.results.effects import Effects, Factor, Slope, portfolios
+from polars_cred.results.errors import variances
 from polars_cred.results.labels import as_text
-from polars_cred.results.record import Record, weighted_by_exposure
+from polars_cred.results.record import Record, part_names, weighted_by_exposure
 
 Base = Mapping[str, Any] | None
 COLUMNS = ["factor", "level", "weight", "observed", "z", "relativity", "std_error", "base_premium"]
@@ -27,6 +27,9 @@ _STEEPEST = 100
 # What the charts and the workbook need beyond COLUMNS. The last three are a regressor's.
 _MORE = {
     "is_base": pl.Boolean,
+    "kind": pl.String,
+    "position": pl.Float64,
+    "complement": pl.Float64,
     "comparable": pl.Float64,
     "origin": pl.Float64,
     "slope": pl.Float64,
@@ -41,6 +44,9 @@ class Filing:
     # Its `by` keys, named by position.
     keys: pl.DataFrame
     table: pl.DataFrame
+    # Each part, with all of the table's levels; and the row of its base level for each factor.
+    parts: list[Effects]
+    bases: list[dict[str, int]]
 
 
 def multiplies(record: Record) -> bool:
@@ -72,10 +78,16 @@ def filings(record: Record, base: Base) -> list[Filing]:
     first = weighted_by_exposure(record.parts or (record,))
     parts = sorted(record.parts or (record,), key=lambda part: part is not first)
     _require_same_kinds(parts)
-    names = [str(term.name) for part in parts for term in part.predictor.terms if term.kind]
+    names = [
+        str(term.name)
+        for part in parts
+        for term in part.predictor.terms
+        if term.kind not in (None, "interaction")
+    ]
     for name in base or {}:
         arguments.choice("a key of base", name, list(dict.fromkeys(names)))
 
+    labels = part_names(record, parts)
     own = [{_texts(keys): (keys, effects) for keys, effects in portfolios(part)} for part in parts]
     tables = []
     for texts, (keys, _) in own[[part.by for part in parts].index(record.by)].items():
@@ -86,11 +98,12 @@ def filings(record: Record, base: Base) -> list[Filing]:
         ]
         if None not in found:
             try:
-                table = _table([each[1] for each in found if each], base or {}, multiplies(record))
+                chosen = _told_apart([each[1] for each in found if each], labels)
+                filed = _table(chosen, base or {}, multiplies(record))
             except ValueError as error:
                 where = ", ".join(f"{name}={text}" for name, text in by.items())
                 raise ValueError(f"For {where}: {error}" if by else str(error)) from None
-            tables.append(Filing(keys, table))
+            tables.append(Filing(keys, *filed))
     if not tables:
         raise DataError("The fits have no portfolio in common.")
     return tables
@@ -115,7 +128,24 @@ def _texts(keys: pl.DataFrame) -> tuple[str, ...]:
     return tuple(as_text(key).item() for key in keys)
 
 
-def _table(parts: list[Effects], base: Mapping[str, Any], multiply: bool) -> pl.DataFrame:
+def _told_apart(parts: list[Effects], labels: list[str]) -> list[Effects]:
+    """Two parts cut a pair of factors into bands of their own, so each table is listed apart."""
+    names = [name for part in parts for name in part.factors]
+    return [
+        replace(
+            part,
+            factors={
+                f"{name} ({label})" if each.sides and names.count(name) > 1 else name: each
+                for name, each in part.factors.items()
+            },
+        )
+        for part, label in zip(parts, labels, strict=True)
+    ]
+
+
+def _table(
+    parts: list[Effects], base: Mapping[str, Any], multiply: bool
+) -> tuple[pl.DataFrame, list[Effects], list[dict[str, int]]]:
     """Relativities multiply across the parts, and their errors add up as independent ones."""
     join, remove, neutral = (
         (np.multiply, np.divide, 1.0) if multiply else (np.add, np.subtract, 0.0)
@@ -137,19 +167,21 @@ def _table(parts: list[Effects], base: Mapping[str, Any], multiply: bool) -> pl.
     }
     levels = {name: _joined(rows[name], len(parts), join) for name in names}
     bases = {name: _base_level(name, levels[name], base.get(name), multiply) for name in names}
-    errors = [
-        variances(part, {name: at[name][bases[name]] for name in at})
-        for part, at in zip(parts, places, strict=True)
-    ]
+    for name, factor in (each for part in parts for each in part.factors.items()):
+        if factor.sides:
+            # The cell of the base risk, unless this part has not seen its levels.
+            first, second = (levels[side.name][bases[side.name]] for side in factor.sides)
+            cell = sum(int(each[0]) for each in factor.cells_of(first, second))
+            bases[name] = cell if cell >= 0 else bases[name]
+    own_bases = [{name: int(at[name][bases[name]]) for name in at} for at in places]
+    errors = [variances(part, each) for part, each in zip(parts, own_bases, strict=True)]
 
     premium, tables = join.reduce([part.collective for part in parts]), []
     for name, level in levels.items():
         effects = level["effect"].to_numpy()
         at_base = effects[bases[name]]
         known = [
-            own[name][at[name]]
-            for part, at, (own, _) in zip(parts, places, errors, strict=True)
-            if name in at and not is_flat(part.factors[name])
+            own[name][at[name]] for at, (own, _) in zip(places, errors, strict=True) if name in own
         ]
         variance = np.sum(known, axis=0) if known else np.full(len(effects), np.nan)
         premium, variance[bases[name]] = join(premium, at_base), 0
@@ -157,6 +189,8 @@ def _table(parts: list[Effects], base: Mapping[str, Any], multiply: bool) -> pl.
             level.with_columns(
                 factor=pl.lit(name),
                 relativity=remove(effects, at_base) if at_base or not multiply else effects + 1,
+                complement=remove(level["complement"].to_numpy(), at_base or neutral),
+                kind=pl.lit(_kind([part.factors[name] for part in parts if name in part.factors])),
                 std_error=np.sqrt(variance),
                 is_base=pl.int_range(pl.len()) == bases[name],
             )
@@ -172,12 +206,22 @@ def _table(parts: list[Effects], base: Mapping[str, Any], multiply: bool) -> pl.
         premium = join(premium, at_origin)
         tables.append(row)
     table = pl.concat([*tables, pl.DataFrame(schema=_MORE)], how="diagonal")
-    return table.with_columns(base_premium=float(premium)).select(*COLUMNS, *_MORE).fill_nan(None)
+    table = table.with_columns(base_premium=float(premium)).select(*COLUMNS, *_MORE)
+    return table.fill_nan(None), parts, own_bases
+
+
+def _kind(factors: list[Factor]) -> str:
+    if any(each.term.is_ordered for each in factors):
+        return "ordered"
+    return "interaction" if factors[0].sides else "plain"
 
 
 def _all_levels(name: str, parts: list[Effects]) -> pl.DataFrame:
-    tables = [part.factors[name].table.select("level") for part in parts if name in part.factors]
-    return pl.concat(tables).unique("level", maintain_order=True)
+    factors = [part.factors[name] for part in parts if name in part.factors]
+    stacked = pl.concat(each.table.select("level", "position") for each in factors)
+    levels = stacked.group_by("level", maintain_order=True).agg(pl.max("position"))
+    ordered = len(factors) > 1 and not levels["position"].has_nulls()
+    return levels.sort("position", maintain_order=True) if ordered else levels
 
 
 def _joined(rows: list[pl.DataFrame], parts: int, join: Any) -> pl.DataFrame:
@@ -192,12 +236,16 @@ def _joined(rows: list[pl.DataFrame], parts: int, join: Any) -> pl.DataFrame:
 
     return first.select(
         "level",
+        "position",
         "weight",
         observed=product([each["observed"] for each in rows]),
         comparable=product([each["observed"] / each["base"] for each in rows]),
         # A product has a credibility only where its parts agree.
         z=pl.when(pl.all_horizontal(each["z"] == first["z"] for each in rows)).then("z"),
         effect=pl.Series(join.reduce([each["effect"].to_numpy() for each in rows])),
+        complement=pl.Series(
+            join.reduce([each["complement"].fill_null(each["effect"]).to_numpy() for each in rows])
+        ),
     )
 
 

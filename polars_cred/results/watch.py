@@ -18,7 +18,7 @@ _NEARLY_FIXED = 0.99
 
 class _Lookup(NamedTuple):
     fitted: list[pl.Series]
-    factor: str | None
+    term: Term
     # The `by` keys of the portfolios in which shrinking gives a new level no cover.
     uncovered: pl.DataFrame
 
@@ -42,9 +42,8 @@ class Watch:
         term: Term,
     ) -> None:
         if self.on_unseen != "ignore":
-            factor = term.name if term.has_levels else None
-            uncovered = pl.DataFrame() if factor is None else _uncovered(record, factor)
-            self._lookups.append(_Lookup(fitted, factor, uncovered))
+            uncovered = _uncovered(record, term) if term.has_levels else pl.DataFrame()
+            self._lookups.append(_Lookup(fitted, term, uncovered))
             self._columns += [found, *new]
 
     def not_past(self, elapsed: pl.Expr, period: str) -> pl.Expr:
@@ -115,22 +114,24 @@ class Watch:
             if ("key", fitted.name) not in self._said and (doubt := doubt_about(fitted, new)):
                 yield ("key", fitted.name), f"{doubt}. Those rows are priced as unseen."
         if lookup.uncovered.height and (bare := _within(rows, lookup.uncovered)).height:
+            why = (
+                "is smooth, and that level has no place in its order"
+                if lookup.term.is_ordered
+                else "is fixed, or all its levels are almost fully credible"
+            )
             yield (
-                ("factor", lookup.factor),
-                (
-                    f"The fit has not seen {example(bare)}. {lookup.factor!r} is fixed, or all "
-                    "its levels are almost fully credible, so the neutral effect that a new level "
-                    "gets can be far off. Map it to a fitted level."
-                ),
+                ("factor", lookup.term.name),
+                f"The fit has not seen {example(bare)}. {lookup.term.name!r} {why}, so the neutral "
+                "effect that a new level gets can be far off. Map it to a fitted level.",
             )
 
 
-def _uncovered(record: Record, factor: str) -> pl.DataFrame:
-    level = record.levels[factor]
+def _uncovered(record: Record, term: Term) -> pl.DataFrame:
+    level = record.levels[str(term.name)]
     by = {str(index): level[name] for index, name in enumerate(record.by)}
     seen = pl.DataFrame(by | {"z": level["z"]}).filter(level["weight"] > 0)
     least = seen.group_by(list(by)).min() if by else seen.min()
-    return least.filter(pl.col("z") >= _NEARLY_FIXED)
+    return least.filter((pl.col("z") >= _NEARLY_FIXED) | term.is_ordered)
 
 
 def _within(rows: pl.DataFrame, portfolios: pl.DataFrame) -> pl.DataFrame:

@@ -30,6 +30,12 @@ class Additive(CredibilityTariff):
         collective: "credibility", "weighted" or a number.
         within_variance: σ². Left out: estimated.
         between_variance: τ² by factor name. Those left out are estimated.
+        smooth: Those of the factors whose levels have an order: numbers, dates or an Enum.
+            Each level is shrunk towards a curve through its neighbours.
+        monotone: From factors to "increasing" or "decreasing". They are smooth too.
+        neighbours: From factors to a frame of the pairs of levels that touch, as on a map.
+        curve_variance: By factor, that of its curve's steps, or a pair with that of its trend.
+        interactions: At most so many pairs of factors are found in the data, and added.
         regressors: Columns of numbers or dates (in days), with one common slope each.
         tolerance: Stop when a sweep moves no effect by this share of the cells' spread.
         max_iterations: Raise `ConvergenceError` after so many sweeps.
@@ -53,6 +59,11 @@ class Additive(CredibilityTariff):
         super()._check_arguments()
         arguments.choice("method", self.method, ["iterative", "marginal", "reml"])
         arguments.number("within_variance", self.within_variance, at_least=0, optional=True)
+        for argument in ("smooth", "monotone", "neighbours", "interactions"):
+            if getattr(self, argument) and self.method != "iterative":
+                raise ValueError(
+                    f'method="{self.method}" cannot go with `{argument}`. Leave it out.'
+                )
         if self.method == "reml" and self.within_variance == 0:
             raise ValueError('method="reml" needs a `within_variance` above 0.')
 

@@ -22,7 +22,6 @@ from polars_cred.experience.numbering import in_order
 from polars_cred.experience.rules import not_negative
 from polars_cred.models.tariffs import large_claims
 from polars_cred.models.tariffs.book import Book
-from polars_cred.models.tariffs.cells import Factor
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.portfolios import Problem, solve_portfolios
 from polars_cred.models.tariffs.solution import Solution, Trouble
@@ -76,7 +75,7 @@ class Tariff(Model):
         return False
 
     def _solution(self, solver: Solver, run: Run) -> Solution:
-        return solver.solve(self.tolerance, run.sweeps(self.max_iterations))
+        return solver.solve(max(self.tolerance, solver.enough), run.sweeps(self.max_iterations))
 
     def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
         """Add the solver's `w`, `x` and `squares`, the `capped` loss, and the `base` rate."""
@@ -131,15 +130,14 @@ class Tariff(Model):
         layout, frame = self._layout(), now(self._prepare(cells))
         frame = in_order(frame, layout.path) if layout.regressors else frame
         book, terms = Book(frame, layout, self._structure), self._terms()
-        factors = [Factor.of(term.numbered(book), book.portfolios) for term in terms]
         problem = Problem(
             self._structure,
-            book.cells(factors),
-            [term.bound(book, factor) for term, factor in zip(terms, factors, strict=True)],
+            book.cells([]),
+            [],
             self._within(),
             self._collective(),
             partial(self._solution, run=run),
-        )
+        ).with_terms(book, terms)
         run.solution = outcome = self._outcome(book, problem)
         said = [
             *(doubts.Shortage(pl.lit(pl.Series(m)), text) for m, text in self._shortages(outcome)),

@@ -102,7 +102,7 @@ def _grouped(cells: Cells) -> list[list[int]]:
 
     def in_all(numbers: Numbers) -> float:
         # Combinations that the sample has once stand for others that it has missed.
-        return numbers[1] + (step**0.5 - 1) * float(np.sum(np.bincount(numbers[0]) == 1))
+        return float(numbers[1] + (step**0.5 - 1) * np.sum(np.bincount(numbers[0]) == 1))
 
     blocks: list[tuple[Numbers, list[int]]] = []
     for index in sorted(every, key=lambda index: -cells.factors[index].size):

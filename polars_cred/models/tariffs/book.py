@@ -14,7 +14,7 @@ from polars_cred.models.tariffs import short_exposures
 from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.cells import Cells, Factor, Sums
 from polars_cred.models.tariffs.structures import Structure
-from polars_cred.numerics.arrays import Array, Vector
+from polars_cred.numerics.arrays import Array, Index, Vector
 from polars_cred.numerics.segments import Segments, ratio
 
 
@@ -36,6 +36,12 @@ class Book:
         self._numbers: dict[str, Numbers] = {}
         self._values: dict[str, Vector] = {}
         self._design, self.barycentre, self.deviation = self._standardised()
+
+    def use(self, passes: Passes) -> None:
+        """For a new solution, which outdates what was worked out from the last."""
+        self.passes = passes
+        for name in ("working", "level_sums"):
+            self.__dict__.pop(name, None)
 
     def values(self, column: str) -> Vector:
         if column not in self._values:
@@ -106,9 +112,14 @@ class Book:
         sums = (self.passes.by_level(self.values(name)) for name in ("n", "weight", "loss"))
         return list(zip(*sums, strict=True))
 
-    def sums(self, index: int) -> pl.DataFrame:
-        """Each level's `n`, `weight` and `observed`."""
+    def sums(self, index: int, rows: Index | None = None, size: int = 0) -> pl.DataFrame:
+        """Each level's `n`, `weight` and `observed`, or on these `rows` of a table of this size."""
         n, weight, loss = self.level_sums[index]
+        if rows is not None:
+            n, weight, loss = (
+                np.bincount(rows[rows >= 0], each[rows >= 0], size).astype(float)
+                for each in (n, weight, loss)
+            )
         observed = loss / np.where(weight == 0, np.nan, weight)
         return pl.DataFrame({"n": n, "weight": weight, "observed": observed}).fill_nan(None)
 

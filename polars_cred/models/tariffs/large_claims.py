@@ -16,20 +16,20 @@ _CAP = "If they are right, use `multiplicative` with a `cap`, such as the 99th p
 
 def findings(outcome: Outcome, within_is_given: bool) -> Iterator[Finding]:
     book, found, portfolios = outcome.book, outcome.found, outcome.book.portfolios
-    structure, scores = book.structure, None
+    structure, within = book.structure, np.nan_to_num(found.within)
+    if not any(term.estimates_variance for term in outcome.terms):
+        return
+    scores = _squared_scores(book)
+    by_level = book.passes.by_level(scores)
     decided, matters = np.zeros((2, portfolios.count), dtype=bool)
     for term, own in zip(outcome.terms, found.terms, strict=True):
-        if (view := term.as_risks(found)) is None or not own.weight.any():
+        if (between := term.moments(own)) is None:
+            matters |= term.estimates_variance
             continue
-        complement, between, noise_factor = view
-        if scores is None:
-            scores = _squared_scores(book)
-            by_level = book.passes.by_level(scores)
         n, seen = book.level_sums[term.at.index][0], own.weight > 0
-        effect = structure.remove(own.effect, complement)
-        u, x = structure.margin(np.where(seen, own.weight, 1), own.residual, effect)
+        u, x = structure.margin(np.where(seen, own.weight, 1), own.residual, own.effect)
         # An observation draws its own level's effect towards itself.
-        reach = own.weight * (1 - ratio(own.z, n)) / (effect if structure.multiplies else 1)
+        reach = own.weight * (1 - ratio(own.z, n)) / (own.effect if structure.multiplies else 1)
         # Where every z is high, the variances hardly matter.
         matters |= term.levels.mean(own.z, seen.astype(float)) < 0.8
         decided |= outliers.few_decide(
@@ -38,9 +38,9 @@ def findings(outcome: Outcome, within_is_given: bool) -> Iterator[Finding]:
                 n,
                 u * seen,
                 x - structure.neutral,
-                effect - structure.neutral,
+                own.effect - structure.neutral,
                 ratio(by_level[term.at.index], reach**2),
-                np.nan_to_num(found.within) * noise_factor,
+                within * structure.noise_factor(np.fmax(between, 0)),
                 between,
                 within_is_given,
             )
@@ -52,7 +52,7 @@ def findings(outcome: Outcome, within_is_given: bool) -> Iterator[Finding]:
     relative = found.within if structure.multiplies else ratio(found.within, found.collective)
     counts = doubts.are_counts(portfolios, loss, relative) & (structure.power <= 1)
     capped = "capped" in book.layout.sums
-    if scores is not None and not (within_is_given or capped):
+    if not (within_is_given or capped):
         amounts = matters & ~counts & ~portfolios.any(loss < 0)
         if amounts.any():
             decided |= amounts & _heavy_tailed(outcome, scores, costs)

@@ -34,6 +34,12 @@ class Multiplicative(CredibilityTariff):
         net_recoveries: Let negative rows count, as long as the totals allow a positive rate.
         cap: Cut each observation at this ratio. What is cut off comes back as one `loading`.
         between_variance: τ² by factor name. Those left out are estimated.
+        smooth: Those of the factors whose levels have an order: numbers, dates or an Enum.
+            Each level is shrunk towards a curve through its neighbours.
+        monotone: From factors to "increasing" or "decreasing". They are smooth too.
+        neighbours: From factors to a frame of the pairs of levels that touch, as on a map.
+        curve_variance: By factor, that of its curve's steps, or a pair with that of its trend.
+        interactions: At most so many pairs of factors are found in the data, and added.
         regressors: Columns of numbers or dates (in days), with one common slope each.
         tolerance: Stop when a sweep changes no relativity by this share.
         max_iterations: Raise `ConvergenceError` after so many sweeps.

@@ -1,6 +1,6 @@
 """Between all the cells and the solver, which takes only cells that carry information."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from polars_cred.models.tariffs import identification
 from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.book import Book
-from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.cells import Cells, Factor
 from polars_cred.models.tariffs.solution import Given, Solution, Trouble, each_portfolio
 from polars_cred.models.tariffs.solver import Solver
 from polars_cred.models.tariffs.structures import Structure
@@ -25,6 +25,14 @@ class Problem:
     # "credibility", "weighted" or a number.
     collective: str | float
     solve: Callable[[Solver], Solution]
+    # As the solver has it.
+    enough: float = 0.0
+
+    def with_terms(self, book: Book, terms: Sequence[Term]) -> "Problem":
+        factors = [Factor.of(term.numbered(book), book.portfolios) for term in terms]
+        bound = [term.bound(book, factor) for term, factor in zip(terms, factors, strict=True)]
+        cells = replace(self.cells, factors=[*self.cells.factors, *factors])
+        return replace(self, cells=cells, terms=[*self.terms, *bound])
 
     @property
     def placed(self) -> list[Term]:
@@ -44,7 +52,8 @@ def solve_portfolios(book: Book, problem: Problem) -> Solution:
 
     for own in found.terms:
         own.weight, own.residual = np.zeros((2, len(own.z)))
-    book.passes, active = Passes(cells), _informative(problem, found)
+    book.use(Passes(cells))
+    active = _informative(problem, found)
     solved = _solve(book, problem, active, found) if active.any() else active
     rate = found.collective[portfolios.owner]
     for term, own in zip(terms, found.terms, strict=True):
@@ -112,7 +121,14 @@ def _solve(book: Book, problem: Problem, active: Mask, found: Solution) -> Mask:
     collective = None if problem.collective == "credibility" else found.collective[places]
     given = not isinstance(problem.collective, str)
     solver = Solver(
-        live, problem.structure, problem.terms, problem.within, collective, aliased, given
+        live,
+        problem.structure,
+        problem.terms,
+        problem.within,
+        collective,
+        aliased,
+        given,
+        problem.enough,
     )
     if live is problem.cells:
         solver.passes = book.passes

@@ -38,6 +38,8 @@ class Solver:
     aliased: Index
     # Whether the collective is the user's, and not a mean of the data.
     collective_is_given: bool = False
+    # A tolerance that will do, where the solution is only a step on the way.
+    enough: float = 0.0
 
     def solve(self, tolerance: float, sweeps: Iterable[int]) -> Solution:
         structure, start = self.structure, self._flat(self._start)

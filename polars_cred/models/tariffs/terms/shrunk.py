@@ -99,12 +99,8 @@ class Shrunk(Term):
     def doubt_left(self, own: Estimate) -> Vector:
         return np.asarray((1 - own.z) * self.levels.spread(variance_of(own)))
 
-    def as_risks(self, found: Solution) -> tuple[Vector, Vector, Vector] | None:
-        own, structure = self.own(found), self.at.structure
-        if self.variance is not None:
-            return None
-        neutral = np.full_like(own.z, structure.neutral)
-        return neutral, own.values["between"], structure.noise_factor(variance_of(own))
+    def moments(self, own: Estimate) -> Vector | None:
+        return own.values["between"] if self.variance is None else None
 
     def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
         structure, between = self.at.structure, variance_of(own)

@@ -25,7 +25,7 @@ _LONGEST_STEP = 2.0
 class Slopes(Term):
     logarithmic: bool = False
 
-    kind, shrinks, can_be_parent = "slope", False, False
+    kind, shrinks, can_be_parent, can_interact = "slope", False, False, False
 
     def flat(self) -> Estimate:
         own = super().flat()

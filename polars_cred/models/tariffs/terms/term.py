@@ -56,6 +56,8 @@ class Term(ABC):
     # Whether it can lie within another factor, and whether another can lie within it.
     can_be_child: ClassVar[bool] = False
     can_be_parent: ClassVar[bool] = True
+    # Whether the search for interactions may pair it with another.
+    can_interact: ClassVar[bool] = True
 
     @abstractmethod
     def update(self, found: Solution, weight: Vector, residual: Vector) -> Vector | None:
@@ -148,8 +150,8 @@ class Term(ABC):
     def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
         yield from ()
 
-    def as_risks(self, found: Solution) -> tuple[Vector, Vector, Vector] | None:
-        """If it estimates its levels' variance: their complements, it, and `noise_factor`."""
+    def moments(self, own: Estimate) -> Vector | None:
+        """Its levels' variance, if it estimates that by moments, which one claim can decide."""
         return None
 
     def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
@@ -158,9 +160,11 @@ class Term(ABC):
 
     def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
         """Its lookup, its prior and its table."""
-        level = book.level(self.at.index, self.columns, z=own.z, effect=own.effect)
+        level = book.level(self.at.index, self.columns, z=own.z, effect=own.effect, **own.details)
         # A level without weight is as good as unseen.
-        effects = level.filter(level["weight"] > 0).drop("n", "weight", "observed", "z")
+        effects = level.filter(level["weight"] > 0).drop(
+            "n", "weight", "observed", "z", *own.details
+        )
         term = record.Term(
             (effects,),
             default=self.at.structure.neutral,

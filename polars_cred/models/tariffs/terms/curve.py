@@ -1,0 +1,155 @@
+"""For ordered and spatial factors: a level's complement is a curve through its neighbours."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from polars_cred.models.tariffs.book import Book
+from polars_cred.models.tariffs.solution import Estimate, Solution, each_portfolio
+from polars_cred.models.tariffs.terms.term import Term, Value
+from polars_cred.numerics import smoothing
+from polars_cred.numerics.arrays import Index, Vector
+from polars_cred.numerics.graphs import Graph
+from polars_cred.numerics.segments import ratio
+from polars_cred.numerics.smoothing import Smoothed, Variances
+
+# A step may change no effect's logarithm by more than this.
+_LONGEST_STEP = 1.5
+# The variances are sought again only once the levels' means have moved by this many standard
+# errors. So the last sweeps are cheap, and free of the search's rounding.
+_MOVED = 1e-5
+# The noise is taken to be at least this share of the signal.
+_LEAST_NOISE = 1e-9
+_PARAMETERS = {"own": "between_variance", "curve": "curve_variance", "trend": "trend_variance"}
+
+
+class _Found:
+    """The variances and the degrees of freedom in use, and the sums that they were found from."""
+
+    def __init__(self, graph: Graph, given: Variances) -> None:
+        self.graph, self.search = graph, smoothing.Search(graph, given)
+        self.variances, self.freedom = given, np.zeros(graph.nodes.count)
+        self.sums, self.is_due = np.full((2, len(graph.nodes.owner)), np.inf), True
+
+    def refresh(self, weight: Vector, y: Vector) -> None:
+        nodes, sums = (
+            self.graph.nodes,
+            np.array([np.log(weight + (weight == 0)), y * np.sqrt(weight)]),
+        )
+        moved = ~(nodes.max(np.abs(sums - self.sums).max(axis=0)) < _MOVED)
+        if moved.any():
+            found = self.search.best(weight, y, moved)
+            self.variances = Variances(*np.where(moved, found, self.variances))
+            freedom = smoothing.freedom(self.graph, weight, y, self.variances)
+            self.freedom = np.where(moved, freedom, self.freedom)
+            self.sums = np.where(nodes.spread(moved), sums, self.sums)
+        self.is_due = False
+
+
+@dataclass
+class Curve(Term):
+    # Of a level's own departure, of the curve's steps, and of its trend. None: estimated.
+    variances: tuple[float | None, float | None, float | None] = (None, None, None)
+
+    sets_level = True
+
+    @abstractmethod
+    def _graph(self) -> tuple[Graph, Index]:
+        """For the levels in hand, with each one's node."""
+
+    @abstractmethod
+    def _keep(self, own: Estimate, curve: Vector) -> None:
+        """The curve on all the nodes, as effects."""
+
+    @abstractmethod
+    def _centre(self, fit: Smoothed) -> Vector:
+        """What of the curve goes to the collective."""
+
+    def _constrained(self, values: Vector, weight: Vector) -> Vector:
+        return values
+
+    @property
+    def estimates_variance(self) -> bool:
+        return None in self.variances
+
+    def flat(self) -> Estimate:
+        own = super().flat()
+        own.details["complement"] = own.effect.copy()
+        for name, given in zip(_PARAMETERS, self.variances, strict=True):
+            own.values[name] = each_portfolio(given, self.at.cells)
+        return own
+
+    def update(self, found: Solution, weight: Vector, residual: Vector) -> None:
+        structure, levels, own = self.at.structure, self.levels, self.own(found)
+        old, (graph, nodes) = structure.link(own.effect), self._placed
+        means = old + residual / weight
+        noise = np.maximum(
+            found.within, _LEAST_NOISE * levels.sum(weight * means**2) / levels.sizes
+        )
+        precision, y = np.zeros((2, len(graph.nodes.owner)))
+        precision[nodes], y[nodes] = weight / levels.spread(np.where(noise > 0, noise, 1)), means
+        if self._found.is_due:
+            self._found.refresh(precision, y)
+        fit = smoothing.smoothed(graph, precision, y, self._found.variances)
+
+        new = self._constrained((fit.curve + fit.z * (y - fit.curve))[nodes], weight)
+        if structure.multiplies:
+            new = np.clip(new, old - _LONGEST_STEP, old + _LONGEST_STEP)
+        centre = self._centre(fit)
+        if structure.multiplies:
+            centre = np.clip(centre, -_LONGEST_STEP, _LONGEST_STEP)
+        found.collective = structure.join(found.collective, structure.unlink(centre))
+        own.effect, own.z = structure.unlink(new - levels.spread(centre)), fit.z[nodes]
+        own.details["curve"] = fit.curve - graph.nodes.spread(centre)
+        own.values |= self._found.variances._replace(trend=fit.trend)._asdict()
+
+    def settle(self, found: Solution) -> None:
+        self._found.is_due = True
+
+    @cached_property
+    def _placed(self) -> tuple[Graph, Index]:
+        return self._graph()
+
+    @cached_property
+    def _found(self) -> _Found:
+        given = Variances(*(each_portfolio(each, self.at.cells) for each in self.variances))
+        if self.at.estimates_noise:
+            # Where most levels are seen once, a level's own departure is one with the noise.
+            given.own[
+                np.isnan(given.own) & (2 * self.levels.sizes > self.at.cells.observations)
+            ] = 0
+        return _Found(self._placed[0], given)
+
+    def freedom(self, own: Estimate, z: Vector) -> Vector:
+        """The total is exact. The curve's part of it is shared out by the root of the weights."""
+        levels, total = self.levels, self._found.freedom
+        reach = np.sqrt(own.weight * (1 - own.z))
+        rest = ratio(np.maximum(total - levels.sum(own.z), 0), levels.sum(reach))
+        shares = own.z + reach * levels.spread(rest)
+        return np.asarray(shares * levels.spread(ratio(total, levels.sum(shares))))
+
+    def doubt_left(self, own: Estimate) -> Vector:
+        return np.asarray((1 - own.z) * self.levels.spread(own.values["own"]))
+
+    def finish(self, own: Estimate) -> None:
+        self._keep(own, self.at.structure.unlink(own.details.pop("curve")))
+
+    def absorb(self, own: Estimate, offset: Vector) -> None:
+        super().absorb(own, offset)
+        own.details["complement"] = self.at.structure.join(
+            own.details["complement"], self.levels.spread(offset)
+        )
+
+    def parameters(self, book: Book, own: Estimate) -> list[Value]:
+        return [(name, self.name, own.values[key]) for key, name in _PARAMETERS.items()]
+
+    def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
+        return {
+            "portfolios": pl.DataFrame({key: own.values[key] for key in _PARAMETERS}).fill_nan(0)
+        }
+
+    def _variances_are(self) -> str:
+        return "estimated (REML)" if self.estimates_variance else "given"

@@ -1,0 +1,179 @@
+"""A table of effects over the bands of two factors. `interactions.py` finds it and its variances.
+
+Its dense linear algebra takes one portfolio at a time.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from polars_cred.common.frames import side_by_side
+from polars_cred.experience.numbering import Numbers
+from polars_cred.models.tariffs.bands import Bands
+from polars_cred.models.tariffs.book import Book
+from polars_cred.models.tariffs.cells import Factor
+from polars_cred.models.tariffs.solution import Estimate, Solution
+from polars_cred.models.tariffs.terms.term import Recorded, Term, Value
+from polars_cred.numerics import tables
+from polars_cred.numerics.arrays import Array, Index, Mask, Vector
+from polars_cred.numerics.segments import renumbered
+from polars_cred.numerics.tables import Table
+from polars_cred.results import record
+
+COLUMN = "interactions_effect"
+_LONGEST_STEP = 1.5
+
+
+@dataclass
+class Interaction(Term):
+    sides: tuple[Bands, ...] = ()
+    # For the portfolios that have this pair, by their place.
+    tables: dict[int, Table] = field(default_factory=dict)
+    # For each of the fit's levels: its cell in its portfolio's table, or −1.
+    cells: Index = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+
+    kind, can_be_parent, can_interact = "interaction", False, False
+
+    @property
+    def column(self) -> str:
+        return COLUMN
+
+    def _cells_of(self, book: Book, rows: Index | slice) -> Index:
+        portfolio = book.portfolios.owner[rows]
+        first, second = (side.of_level[side.factor.codes[rows]] for side in self.sides)
+        has_pair = np.isin(np.arange(book.portfolios.count), list(self.tables))[portfolio]
+        placed = has_pair & (first >= 0) & (second >= 0)
+        return np.where(placed, first * self.sides[1].counts[portfolio] + second, -1)
+
+    @property
+    def _most(self) -> int:
+        return max(table.size for table in self.tables.values())
+
+    def numbered(self, book: Book) -> Numbers:
+        codes = book.portfolios.owner * (self._most + 1) + self._cells_of(book, slice(None)) + 1
+        return renumbered(codes, book.portfolios.count * (self._most + 1))
+
+    def bound(self, book: Book, factor: Factor) -> Self:
+        return replace(self, cells=self._cells_of(book, factor.example))
+
+    def flat(self) -> Estimate:
+        own = super().flat()
+        own.values["table"] = np.full((self.levels.count, self._most), self.at.structure.neutral)
+        return own
+
+    @cached_property
+    def _parts(self) -> list[tuple[int, slice, Table, Index, Array]]:
+        """Each portfolio in hand that has the pair: its levels, table, cells and covariance."""
+        parts, levels = [], self.levels
+        for index, place in enumerate(self.at.cells.places.tolist()):
+            if table := self.tables.get(place):
+                rows = slice(levels.starts[index], levels.starts[index] + levels.sizes[index])
+                cells = self.cells[self.factor.labels[rows]]
+                parts.append((index, rows, table, cells, table.covariance(cells, cells)))
+        return parts
+
+    def update(self, found: Solution, weight: Vector, residual: Vector) -> None:
+        structure, own = self.at.structure, self.own(found)
+        old = structure.link(own.effect)
+        new, own.details["weights"] = np.zeros((2, len(old)))
+        precision = weight / self.levels.spread(np.where(found.within > 0, found.within, 1))
+        for index, rows, _, _, covariance in self._parts:
+            y = old[rows] + residual[rows] / weight[rows]
+            own.details["weights"][rows] = tables.shrunk(covariance, precision[rows], y)
+            new[rows] = covariance @ own.details["weights"][rows]
+            if self._is_due[index]:
+                self._z[rows] = tables.credibility(covariance, precision[rows])
+        self._is_due[:] = False
+        if structure.multiplies:
+            new = np.clip(new, old - _LONGEST_STEP, old + _LONGEST_STEP)
+        own.effect, own.z = structure.unlink(new), self._z.copy()
+
+    def settle(self, found: Solution) -> None:
+        self._is_due[:] = True
+
+    @cached_property
+    def _z(self) -> Vector:
+        return np.zeros(self.factor.size)
+
+    @cached_property
+    def _is_due(self) -> Mask:
+        """z costs more than the effects, and only the end of a sweep needs it."""
+        return np.ones(self.levels.count, dtype=bool)
+
+    def freedom(self, own: Estimate, z: Vector) -> Vector:
+        return z
+
+    def finish(self, own: Estimate) -> None:
+        weights = own.details.pop("weights")
+        for index, rows, table, cells, _ in self._parts:
+            linked = table.covariance(np.arange(table.size), cells) @ weights[rows]
+            own.values["table"][index, : table.size] = self.at.structure.unlink(linked)
+
+    def complete(self, own: Estimate, solved: Mask) -> None:
+        placed = self.cells >= 0
+        own.effect[placed] = own.values["table"][self.levels.owner[placed], self.cells[placed]]
+
+    def assumptions(self) -> list[str]:
+        return []
+
+    def parameters(self, book: Book, own: Estimate) -> list[Value]:
+        return [
+            (name, self.name, self._each(key))
+            for name, key in [("between_variance", "own"), ("curve_variance", "pattern")]
+        ]
+
+    def _each(self, key: str) -> Vector:
+        values = np.full(self.levels.count, np.nan)
+        values[list(self.tables)] = [getattr(table, key) for table in self.tables.values()]
+        return values
+
+    def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
+        """A row's two bands give two numbers, whose sum is its place in the table."""
+        having = np.array(sorted(self.tables))
+        sizes = np.zeros(self.levels.count, dtype=np.intp)
+        sizes[having] = [self.tables[place].size for place in having]
+        starts, portfolio = sizes.cumsum() - sizes, np.repeat(np.arange(len(sizes)), sizes)
+        cell = np.arange(sizes.sum()) - starts[portfolio]
+        bands = np.divmod(cell, self.sides[1].counts[portfolio])
+        places = np.where(self.cells >= 0, starts[self.levels.owner] + self.cells, -1)
+        z = np.zeros(len(cell))
+        z[places[places >= 0]] = own.z[places >= 0]
+        values = pl.DataFrame({"z": z, "effect": own.values["table"][portfolio, cell]})
+
+        found, labels = {"effects": values.select("effect")}, []
+        steps = [(starts, self.sides[1].counts), (0 * starts, np.ones_like(starts))]
+        for role, side, band, step in zip(record.SIDES, self.sides, bands, steps, strict=True):
+            lookups, texts = zip(*self._side(book, side, having, *step), strict=True)
+            found[role] = pl.concat(lookups)
+            first = np.zeros_like(starts)
+            first[having] = side.counts[having].cumsum() - side.counts[having]
+            every = pl.Series(side.name, [text for each in texts for text in each])
+            labels.append(every[first[portfolio] + band])
+        prior = pl.DataFrame({"own": self._each("own"), "curve": self._each("pattern")})
+        term = record.Term(
+            (),
+            default=self.at.structure.neutral,
+            kind=self.kind,
+            name=self.name,
+            prior={"portfolios": prior.fill_nan(0)},
+            tables=found,
+        )
+        sums = book.sums(self.at.index, places, len(cell))
+        return [(term, side_by_side([*book.by(pl.Series(portfolio)), *labels, *sums, *values]))]
+
+    def _side(
+        self, book: Book, side: Bands, having: Index, start: Index, step: Index
+    ) -> Iterator[tuple[pl.DataFrame, list[str]]]:
+        """For each portfolio: each band's leading level and its number, and the bands' labels."""
+        keys, owner = book.keys(side.factor, [side.name])[-1], side.factor.levels.owner
+        for place in having.tolist():
+            firsts, count = keys.filter(side.leads & (owner == place)), side.counts[place]
+            number = pl.Series("number", start[place] + step[place] * np.arange(count), pl.Float64)
+            # The band of all other levels has a null.
+            padded = firsts.alias("key").extend_constant(None, count - len(firsts)).alias(side.name)
+            by = book.by(pl.Series([place] * count))
+            yield side_by_side([*by, padded, number]), side.labels(place, firsts)

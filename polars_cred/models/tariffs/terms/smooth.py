@@ -1,0 +1,69 @@
+"""A factor whose levels have an order. Each level's neighbours are the one before and the next."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from polars_cred.common.frames import side_by_side
+from polars_cred.errors import DataError
+from polars_cred.models.tariffs.book import Book
+from polars_cred.models.tariffs.cells import Factor
+from polars_cred.models.tariffs.solution import Estimate
+from polars_cred.models.tariffs.terms.curve import Curve
+from polars_cred.models.tariffs.terms.term import Recorded
+from polars_cred.numerics.arrays import Index, Mask, Vector
+from polars_cred.numerics.graphs import Chain, Graph
+from polars_cred.numerics.ordering import Order
+from polars_cred.numerics.smoothing import Smoothed
+from polars_cred.results.labels import position_of
+
+
+@dataclass
+class Smooth(Curve):
+    # Each of the fit's levels as a number.
+    positions: Vector = field(default_factory=lambda: np.empty(0))
+
+    kind = "smooth"
+
+    def bound(self, book: Book, factor: Factor) -> Self:
+        key = book.keys(factor, self.columns)[-1]
+        if (positions := position_of(key)) is None:
+            raise DataError(
+                f"Column {self.name!r} is {key.dtype}, whose levels have no order, so it cannot be "
+                "smooth or monotone. Cast it to a number or a date, or to pl.Enum([...]) with its "
+                "levels in order."
+            )
+        if not np.isfinite(positions).all():
+            raise DataError(f"Column {self.name!r} has an infinite level, so it cannot be smooth.")
+        return replace(self, positions=positions)
+
+    def _graph(self) -> tuple[Graph, Index]:
+        return Chain(self.levels), np.arange(self.factor.size)
+
+    def _centre(self, fit: Smoothed) -> Vector:
+        return self.levels.sum(fit.curve) / self.levels.sizes
+
+    def _keep(self, own: Estimate, curve: Vector) -> None:
+        own.details["complement"] = self._constrained(curve, own.weight)
+
+    def complete(self, own: Estimate, solved: Mask) -> None:
+        owner, curve = self.levels.owner, own.details["complement"]
+        between = ~solved & self.levels.any(solved)[owner]
+        if between.any():
+            order, asked = (
+                Order(owner[solved], self.positions[solved]),
+                (owner[between], self.positions[between]),
+            )
+            own.effect[between] = order.priced(own.effect[solved], curve[solved], *asked)
+            curve[between] = own.effect[between]
+
+    def assumptions(self) -> list[str]:
+        return [f"{self.name}: shrunk towards a smooth curve, variances {self._variances_are()}"]
+
+    def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
+        ((term, level),) = super().recorded(book, own)
+        assert level is not None
+        seen = level.filter(level["weight"] > 0)
+        curve = side_by_side([*term.lookups[0].get_columns(), seen["complement"]])
+        return [(replace(term, tables={"curve": curve}), level)]

@@ -1,0 +1,147 @@
+"""A factor whose levels lie on a map. A place without experience is priced from its neighbours."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from polars_cred.common.frames import side_by_side
+from polars_cred.errors import DataError, counted
+from polars_cred.experience.layout import is_text, show
+from polars_cred.models.tariffs.book import Book
+from polars_cred.models.tariffs.cells import Factor
+from polars_cred.models.tariffs.solution import Estimate, Solution
+from polars_cred.models.tariffs.terms.curve import Curve
+from polars_cred.models.tariffs.terms.term import Finding, Recorded, Value
+from polars_cred.numerics.arrays import Index, Mask, Vector
+from polars_cred.numerics.graphs import Graph, Map
+from polars_cred.numerics.smoothing import Smoothed
+from polars_cred.results import record
+from polars_cred.results.labels import rows_in
+
+
+@dataclass(frozen=True)
+class Places:
+    # Those of the map and of the data, in order; and the distinct pairs that touch.
+    labels: pl.Series
+    pairs: Index
+    # For each of the fit's levels.
+    of_level: Index
+    is_mapped: Mask
+
+    @classmethod
+    def of(cls, touching: pl.DataFrame, key: pl.Series) -> "Places":
+        name, key = key.name, key.alias("place")
+        if any(column.has_nulls() for column in touching):
+            raise DataError(f"The neighbours of {name!r} have a null. Drop such pairs.")
+        ends = [_as_keys(column.alias("place"), key, name) for column in touching]
+        key = key.cast(ends[0].dtype) if ends[0].dtype == ends[1].dtype else key
+        mapped = pl.concat(ends)
+        labels = pl.concat([key, mapped]).unique().sort()
+        pairs = np.column_stack([rows_in([labels], end.to_frame()) for end in ends])
+        pairs = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0)
+        is_mapped = key.is_in(mapped.implode()).to_numpy()
+        if len(mapped) and not is_mapped.any():
+            raise DataError(
+                f"No level of {name!r} is among its neighbours. It has levels such as "
+                f"{show(key[0])}, and they are such as {show(touching[0, 0])}."
+            )
+        return cls(labels, pairs, rows_in([labels], key.to_frame()), is_mapped)
+
+
+def _as_keys(places: pl.Series, key: pl.Series, name: str) -> pl.Series:
+    """The map's labels in a dtype that holds the key's too."""
+    dtype = pl.String() if is_text(key.dtype) else key.dtype
+    if dtype.is_integer() and dtype not in (pl.UInt64, pl.Int128):
+        dtype = pl.Int64()
+    cast = (places.cast(pl.String) if is_text(places.dtype) else places).cast(dtype, strict=False)
+    rounded = places.dtype.is_float() and dtype.is_integer() and (cast != places).any()
+    if cast.has_nulls() or rounded or cast.n_unique() < places.n_unique():
+        raise DataError(
+            f"Column {name!r} is {key.dtype}, and its neighbours are {places.dtype} with labels "
+            "that it cannot hold. Cast them to one dtype."
+        )
+    return cast
+
+
+@dataclass
+class Spatial(Curve):
+    touching: pl.DataFrame | pl.LazyFrame = field(default_factory=pl.DataFrame)
+    places: Places | None = None
+
+    kind = "spatial"
+
+    @property
+    def _places(self) -> Places:
+        assert self.places is not None
+        return self.places
+
+    @property
+    def _nodes(self) -> Index:
+        places = self._places
+        return self.levels.owner * len(places.labels) + places.of_level[self.factor.labels]
+
+    def bound(self, book: Book, factor: Factor) -> Self:
+        key = book.keys(factor, self.columns)[-1]
+        return replace(self, places=Places.of(self.touching.lazy().collect(), key))
+
+    def flat(self) -> Estimate:
+        own, shape = super().flat(), (self.levels.count, len(self._places.labels))
+        own.values["map"] = np.full(shape, self.at.structure.neutral)
+        return own
+
+    def _graph(self) -> tuple[Graph, Index]:
+        return Map(self._places.pairs, len(self._places.labels), self.levels.count), self._nodes
+
+    def _centre(self, fit: Smoothed) -> Vector:
+        return fit.level
+
+    def _keep(self, own: Estimate, curve: Vector) -> None:
+        own.values["map"] = curve.reshape(self.levels.count, -1)
+
+    def absorb(self, own: Estimate, offset: Vector) -> None:
+        super().absorb(own, offset)
+        own.values["map"] = self.at.structure.join(own.values["map"], offset[:, None])
+
+    def complete(self, own: Estimate, solved: Mask) -> None:
+        own.details["complement"] = own.values["map"].ravel()[self._nodes]
+        own.effect[~solved] = own.details["complement"][~solved]
+
+    def assumptions(self) -> list[str]:
+        return [f"{self.name}: shrunk towards its neighbours, variances {self._variances_are()}"]
+
+    def parameters(self, book: Book, own: Estimate) -> list[Value]:
+        return super().parameters(book, own)[:2]
+
+    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
+        places = self._places
+        lacking = ~places.is_mapped & (book.level_sums[self.at.index][1] > 0)
+        if lacking.any():
+            labels = places.labels[np.unique(places.of_level[lacking])]
+            yield (
+                self.levels.any(lacking),
+                f"The neighbours of {self.name!r} lack {counted(len(labels), 'level')} with "
+                f"experience, such as {show(labels[0])}. Such a level is shrunk towards the "
+                "average. Add its pairs, or pair it with itself if it is an island.",
+            )
+
+    def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
+        """The table has every place of the map."""
+        places, curve = self._places, own.values["map"].ravel()
+        portfolio, place = np.divmod(np.arange(len(curve)), len(places.labels))
+        keys = [*book.by(pl.Series(portfolio)), places.labels[place].alias(self.name)]
+        effect, z = curve.copy(), np.zeros_like(curve)
+        effect[self._nodes], z[self._nodes] = own.effect, own.z
+        values = pl.DataFrame({"z": z, "effect": effect, "complement": curve})
+        sums = book.sums(self.at.index, self._nodes, len(curve))
+        term = record.Term(
+            (side_by_side([*keys, values["effect"]]),),
+            default=self.at.structure.neutral,
+            kind=self.kind,
+            name=self.name,
+            prior=self.prior(book, own)
+            | {"pairs": pl.DataFrame(places.pairs, ["one", "other"], orient="row")},
+        )
+        return [(term, side_by_side([*keys, *sums, *values]))]
