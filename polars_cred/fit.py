@@ -18,7 +18,7 @@ from polars_cred.results import storage
 from polars_cred.results.combination import combination
 from polars_cred.results.predict import predict
 from polars_cred.results.record import Record
-from polars_cred.results.relativities import COLUMNS, Base, relativities
+from polars_cred.results.relativities import Base, public_columns, relativities
 from polars_cred.results.watch import OnUnseen
 
 
@@ -122,7 +122,7 @@ class Fit:
         """
         table = relativities(self._record, base)
         by = table.columns[: len(self._record.by)]
-        return frames.with_names(table.select(*by, *COLUMNS), self._record.by)
+        return frames.with_names(table.select(*by, *public_columns(self._record)), self._record.by)
 
     @arguments.suggesting
     def plot(
@@ -132,6 +132,7 @@ class Fit:
         most: int | None = None,
         base: Base = None,
         bands: pl.DataFrame | None = None,
+        factors: arguments.Names | None = None,
     ) -> Any:
         """An Altair chart. Needs the extra `plot`.
 
@@ -141,18 +142,29 @@ class Fit:
             most: How many risks, levels or bands to show. The chart says what is left out.
             base: For "relativities", as in `relativities`.
             bands: For "lift", a table from `actual_to_expected`, such as for held-out rows.
+            factors: For "relativities", only these.
         """
-        return kinds.chart(self._record, kind, most, base, bands)
+        return kinds.chart(self._record, kind, most, base, bands, factors)
 
     @arguments.suggesting
-    def write_excel(self, path: PathLike, *, cells: bool | None = None, base: Base = None) -> None:
+    def write_excel(
+        self,
+        path: PathLike,
+        *,
+        cells: bool | None = None,
+        base: Base = None,
+        title: str | None = None,
+        sheets: Mapping[str, pl.DataFrame | pl.LazyFrame] | None = None,
+    ) -> None:
         """Write a workbook for a reviewer. Needs the extra `excel`.
 
         Args:
             cells: Whether to write `table`. Left out: yes, but for a tariff of over 50,000 cells.
             base: As in `relativities`.
+            title: For the first page. Left out: the model's name.
+            sheets: Further frames by their sheets' names, such as a validation.
         """
-        book.write(self._record, path, cells, base)
+        book.write(self._record, path, cells, base, title, sheets)
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._record)

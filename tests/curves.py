@@ -26,7 +26,9 @@ def simulated(kind, seeds, curves=CURVES, interaction=0.0):
         weight = np.ones(count) if kind == "sizes" else random.uniform(0.3, 1, count)
         loss = random.gamma(1, truth) if kind == "sizes" else random.poisson(weight * truth)
         loss = random.gamma(loss, 1) if kind == "costs" else loss
-        parts.append(pl.DataFrame(keys | {"weight": weight, "loss": loss, "truth": truth, "seed": seed}))
+        parts.append(
+            pl.DataFrame(keys | {"weight": weight, "loss": loss, "truth": truth, "seed": seed})
+        )
     return pl.concat(parts)
 
 
@@ -41,14 +43,17 @@ def error(fit, rows):
     return priced["weight"].dot((priced["estimate"] / priced["truth"]).log() ** 2)
 
 
-def coverage(fit):
-    """Of each curve's relativities, by their nominal 95% intervals."""
-    table = fit.relativities(dict.fromkeys(CURVES, 20)).filter(pl.col("level") != "20")
-    found = {}
-    for (name,), rows in table.group_by("factor", maintain_order=True):
-        truth = CURVES[name][rows["level"].cast(pl.Int64)] - CURVES[name][20]
-        miss = (rows["relativity"].log() - truth).abs()
-        found[name] = (miss <= 1.96 * rows["std_error"].fill_null(0) + 1e-9).mean()
+def coverage(fit, bases=(5, 13, 20, 28, 36)):
+    """Of each curve's relativities, by their nominal 95% intervals. One base is at the step."""
+    found = dict.fromkeys(CURVES, 0)
+    for base in bases:
+        table = fit.relativities(dict.fromkeys(CURVES, base)).filter(pl.col("level") != str(base))
+        for (name,), rows in table.group_by("factor"):
+            truth = CURVES[name][rows["level"].cast(pl.Int64)] - CURVES[name][base]
+            miss = (rows["relativity"].log() - truth).abs()
+            found[name] += (miss <= 1.96 * rows["std_error"].fill_null(0) + 1e-9).mean() / len(
+                bases
+            )
     return found
 
 

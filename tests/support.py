@@ -10,6 +10,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import openpyxl
 import polars as pl
 import pytest
 from polars.io.plugins import register_io_source
@@ -140,3 +141,29 @@ def through_libreoffice(paths, kind="xlsx"):
     command = ["soffice", profile, "--headless", "--convert-to", kind, "--outdir", folder / "out"]
     subprocess.run([*command, *paths], check=True, capture_output=True, timeout=120)
     return [folder / "out" / path.with_suffix(f".{kind}").name for path in paths]
+
+
+def assert_sheet_prices(cases, folder):
+    """For each fit and frame: type every row into its rating sheet, and recalculate."""
+    paths, expected = [], []
+    for fit, risks in cases:
+        with quietly():
+            fit.write_excel(folder / "tariff.xlsx", cells=False)
+            expected += fit.predict(risks)["estimate"].to_list()
+        book = openpyxl.load_workbook(folder / "tariff.xlsx")
+        shaded = [
+            row for row in book["Rating"].iter_rows(min_row=5, max_col=2) if row[1].fill.fill_type
+        ]
+        assert len({name.value for name, _ in shaded}) == len(shaded)
+        for risk in risks.iter_rows(named=True):
+            for name, cell in shaded:
+                value = risk[name.value]
+                cell.value = str(value) if cell.number_format == "@" else value
+            paths.append(folder / f"risk {len(paths)}.xlsx")
+            book.save(paths[-1])
+    sheets = (
+        openpyxl.load_workbook(path, data_only=True)["Rating"]
+        for path in through_libreoffice(paths)
+    )
+    rates = [next(row[2] for row in sheet.values if row[0] == "Rate") for sheet in sheets]
+    assert rates == close(expected)

@@ -30,10 +30,15 @@ def totals(cells: pl.DataFrame) -> dict[str, float]:
     return cells.select(pl.col("rows").cast(pl.Int64).sum(), *finite).row(0, named=True)
 
 
+def amount(value: float, digits: int = 10) -> str:
+    """To so many digits, but a large one in full."""
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e21 else f"{value:,.{digits}g}"
+
+
 def describe_totals(sums: dict[str, float]) -> str:
     return (
-        f"{counted(sums['rows'], 'row')}, with weight {sums['weight']:,.10g} "
-        f"and loss {sums['loss']:,.10g}"
+        f"{counted(sums['rows'], 'row')}, with weight {amount(sums['weight'])} "
+        f"and loss {amount(sums['loss'])}"
     )
 
 

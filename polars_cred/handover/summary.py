@@ -1,13 +1,14 @@
 """A fit in a few lines: the data used, the assumptions, the parameters and the findings."""
 
 import html
+from collections.abc import Callable
 
 import polars as pl
 
 from polars_cred.errors import counted
 from polars_cred.experience.layout import show
-from polars_cred.experience.report import describe_totals
-from polars_cred.results.record import Record
+from polars_cred.experience.report import amount, describe_totals
+from polars_cred.results.record import Record, part_names
 
 _MOST_PARAMETERS, _MOST_PORTFOLIOS = 30, 10
 
@@ -15,7 +16,7 @@ _MOST_PARAMETERS, _MOST_PORTFOLIOS = 30, 10
 def sections(record: Record) -> dict[str, list[str]]:
     found = {
         "Data": _data(record),
-        "Assumptions": record.assumptions,
+        "Assumptions": _assumptions(record),
         "Parameters": _parameters(record),
         "Balance": _balance(record),
         "Warnings": [line for message in warnings(record) for line in message.splitlines()],
@@ -29,15 +30,43 @@ def warnings(record: Record) -> list[str]:
     return record.warnings
 
 
+def title(record: Record) -> str:
+    if not record.parts:
+        return record.title
+    names = part_names(record, record.parts)
+    if any(name.startswith("fit ") for name in names):
+        return "Combined rates"
+    return (text := " × ".join(names))[0].upper() + text[1:]
+
+
+def _of_parts(record: Record, lines: Callable[[Record], list[str]]) -> list[str]:
+    named = zip(part_names(record, record.parts), record.parts, strict=True)
+    return [f"{name}: {line}" for name, part in named for line in lines(part)]
+
+
+def _assumptions(record: Record) -> list[str]:
+    lines = _of_parts(record, _assumptions) if record.parts else record.assumptions
+    selected = "relativities were selected, and the base premium was set to give the premium"
+    return [*lines, *[selected] * (record.indicated is not None)]
+
+
+def parameters(record: Record) -> pl.DataFrame:
+    """With each part under the name that it has everywhere else."""
+    terms = record.parameters["term"].alias("term")
+    for index, name in enumerate(part_names(record, record.parts), 1):
+        terms = terms.str.replace(f"^fit {index}\\b", name.replace("$", "$$"))
+    return record.parameters.with_columns(terms)
+
+
 def calls(record: Record) -> list[str]:
     if record.parts:
-        return [f"fit {number}: {calls(part)[0]}" for number, part in enumerate(record.parts, 1)]
+        return _of_parts(record, calls)
     given = ", ".join(f"{name}={value}" for name, value in record.arguments.items())
     return [f"{record.model}({given})"]
 
 
 def as_text(record: Record) -> str:
-    lines = [record.title, *(f"  {call}" for call in calls(record))]
+    lines = [title(record), *(f"  {call}" for call in calls(record))]
     for heading, entries in sections(record).items():
         lines += [heading, *(f"  {entry}" for entry in entries)]
     return "\n".join(lines)
@@ -52,11 +81,13 @@ def as_html(record: Record) -> str:
         for heading, entries in {"Model": calls(record), **sections(record)}.items()
     )
     # The classes keep a notebook from reading a pair of dollar signs as mathematics.
-    title = f"<strong>{html.escape(record.title)}</strong>"
-    return f'<div class="tex2jax_ignore mathjax_ignore">{title}<table>{rows}</table></div>'
+    heading = f"<strong>{html.escape(title(record))}</strong>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{rows}</table></div>'
 
 
 def _data(record: Record) -> list[str]:
+    if record.parts:
+        return _of_parts(record, _data)
     table = record.table
     lines = [
         describe_totals(record.data["used"]),
@@ -81,7 +112,9 @@ def _balance(record: Record) -> list[str]:
     for *portfolio, _, loss, premium, ratio in record.balance.head(_MOST_PORTFOLIOS).iter_rows():
         if premium is not None and loss is not None:
             share = "" if ratio is None else f", which is {ratio:.2%} of it"
-            lines.append(f"{_where(portfolio)}loss {loss:,.8g} and premium {premium:,.8g}{share}")
+            lines.append(
+                f"{_where(portfolio)}loss {amount(loss, 8)} and premium {amount(premium, 8)}{share}"
+            )
     if lines and record.balance.height > _MOST_PORTFOLIOS:
         lines.append("… the rest are in fit.balance")
     return lines
@@ -92,14 +125,12 @@ def _where(portfolio: list[object]) -> str:
 
 
 def _parameters(record: Record) -> list[str]:
-    parameters = record.parameters
-    if record.by:
-        parameters = parameters.head(_MOST_PARAMETERS)
-    parameters = parameters.filter(pl.col("parameter") != "between_variance_raw")
+    table = parameters(record).head(_MOST_PARAMETERS) if record.by else parameters(record)
+    table = table.filter(pl.col("parameter") != "between_variance_raw")
     names, values = [], []
-    for *portfolio, parameter, term, value in parameters.iter_rows():
+    for *portfolio, parameter, term, value in table.iter_rows():
         names.append(_where(portfolio) + parameter + ("" if term is None else f"[{term}]"))
-        values.append("none" if value is None else f"{value:,.10g}")
+        values.append("none" if value is None else amount(value))
     width = max(map(len, names), default=0)
     lines = [f"{name:<{width}}  {value}" for name, value in zip(names, values, strict=True)]
     if record.by and record.parameters.height > _MOST_PARAMETERS:

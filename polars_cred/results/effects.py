@@ -184,6 +184,8 @@ def _factor(record: Record, term: Term) -> tuple[Factor, Index]:
         variance=np.inf,
         pull=0.0,
     )
+    if "effects" in term.tables:
+        table = table.with_columns(down=keys[-2], across=keys[-1])
     if "levels" in term.prior:
         table = table.with_columns(term.prior["levels"])
     names = [key.name for key in keys[:width]]

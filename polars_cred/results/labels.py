@@ -49,6 +49,12 @@ def joined_text(keys: Sequence[pl.Series], separator: str) -> pl.Series:
     return texts.select(pl.concat_str(quoted, separator=separator)).to_series()
 
 
+def natural_order(labels: pl.Expr) -> pl.Expr:
+    """Text that sorts as a person would sort the labels: B2 before B10."""
+    padded = labels.cast(pl.String).str.replace_all("([0-9]+)", "0" * 20 + "${1}")
+    return padded.str.replace_all("0*([0-9]{20})", "${1}")
+
+
 def portfolio_of_rows(table: pl.DataFrame, keys: int) -> pl.Series:
     """Each row's number, from 0, for the first so many columns, by which the table is sorted."""
     names = [str(index) for index in range(keys)]

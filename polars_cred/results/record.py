@@ -9,6 +9,8 @@ import polars as pl
 
 # The roles of an interaction's two factors in its `tables`.
 SIDES = ("first", "second")
+# Two counts within this factor of each other may be meant for the same claims.
+_NEAR = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,20 +100,37 @@ class Record:
 
 def part_names(record: Record, parts: Sequence[Record]) -> list[str]:
     """What these of its parts are called."""
-    order = record.parts or (record,)
-    return [
-        part.name or f"fit {[each is part for each in order].index(True) + 1}" for part in parts
-    ]
+    every = record.parts or (record,)
+    names = {id(part): f"fit {number}" for number, part in enumerate(every, 1)}
+    frequency = weighted_by_exposure(every)
+    if (severity := severity_of(frequency, every)) is not None:
+        names = {id(frequency): "frequency", id(severity): "severity"}
+    return [part.name or names[id(part)] for part in parts]
 
 
 def severity_of(frequency: Record, parts: Sequence[Record]) -> Record | None:
-    """The other of two parts, if its weight is this one's loss."""
+    """The other of two parts, if its weight is this one's loss: the same claims, or nearly."""
     others = [part for part in parts if part is not frequency]
-    claims = frequency.data["used"]["loss"] if len(others) == 1 else None
-    if claims is not None and math.isclose(claims, others[0].data["used"]["weight"], rel_tol=1e-9):
-        return others[0]
-    return None
+    if len(others) != 1:
+        return None
+    (other,), claims = others, frequency.data["used"]["loss"]
+    if (frequency.name, other.name) == ("frequency", "severity") or counts_agree(frequency, other):
+        return other
+    weights, losses = (
+        {part.arguments.get(name, part.arguments.get(fallback)) for part in parts}
+        for name, fallback in [("weight", "weight"), ("loss", "ratio")]
+    )
+    near = claims / _NEAR < other.data["used"]["weight"] < claims * _NEAR
+    return other if near and len(weights) == len(losses) == 2 else None
+
+
+def counts_agree(frequency: Record, severity: Record) -> bool:
+    claims, weight = frequency.data["used"]["loss"], severity.data["used"]["weight"]
+    return math.isclose(claims, weight, rel_tol=1e-9)
 
 
 def weighted_by_exposure(parts: Sequence[Record]) -> Record:
-    return next((part for part in parts if severity_of(part, parts)), parts[0])
+    paired = [part for part in parts if severity_of(part, parts)]
+    named = [part for part in parts if part.name == "frequency"]
+    exact = [part for part in paired if any(counts_agree(part, o) for o in parts if o is not part)]
+    return [*named, *exact, *paired, parts[0]][0]

@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from polars_cred.common import arguments
 from polars_cred.errors import DataError
 from polars_cred.experience.layout import is_text
 from polars_cred.experience.rows import as_number
+from polars_cred.numerics.arrays import Index
 from polars_cred.results.effects import Effects, Factor, Slope, portfolios
 from polars_cred.results.errors import variances
 from polars_cred.results.labels import as_text
@@ -25,9 +26,12 @@ DAYS_A_YEAR = 365.25
 # Past this slope on the log scale, the relativity is for less than one unit, or it could overflow.
 _STEEPEST = 100
 # What the charts and the workbook need beyond COLUMNS. The last three are a regressor's.
-_MORE = {
+_MORE: dict[str, Any] = {
     "is_base": pl.Boolean,
     "kind": pl.String,
+    "down": pl.String,
+    "across": pl.String,
+    "sides": pl.List(pl.String),
     "position": pl.Float64,
     "complement": pl.Float64,
     "comparable": pl.Float64,
@@ -59,24 +63,40 @@ def has_relativities(record: Record) -> bool:
     return any(term.has_levels for term in record.predictor.terms)
 
 
+def public_columns(record: Record) -> list[str]:
+    return [*COLUMNS, *["indicated"] * (record.indicated is not None)]
+
+
+def frequency_first(record: Record) -> list[Record]:
+    first = weighted_by_exposure(record.parts or (record,))
+    return sorted(record.parts or (record,), key=lambda part: part is not first)
+
+
 def relativities(record: Record, base: Base) -> pl.DataFrame:
-    """The `by` keys by position, COLUMNS, and more for the charts and the workbook."""
+    """The `by` keys by position, the public columns, and more for the charts and the workbook."""
+    found = filings(record, base)
+    return stacked(found, [each.table for each in found])
+
+
+def stacked(filings: list[Filing], tables: list[pl.DataFrame]) -> pl.DataFrame:
+    """A table for each portfolio, after its keys."""
     return pl.concat(
-        each.keys[[0] * each.table.height].hstack(each.table) if record.by else each.table
-        for each in filings(record, base)
+        each.keys[[0] * table.height].hstack(table) if each.keys.width else table
+        for each, table in zip(filings, tables, strict=True)
     )
 
 
-def filings(record: Record, base: Base) -> list[Filing]:
+def filings(record: Record, base: Base, *, with_errors: bool = True) -> list[Filing]:
     if not has_relativities(record):
         raise ValueError(
             "Relativities are for `multiplicative`, `additive` and `marginal_totals`, and for "
             "multiplicative ones combined. This fit's results are in fit.table."
         )
     if not isinstance(base, Mapping | None):
-        raise TypeError(f"`base` takes a mapping from factors to levels, not {base!r}.")
-    first = weighted_by_exposure(record.parts or (record,))
-    parts = sorted(record.parts or (record,), key=lambda part: part is not first)
+        raise TypeError(
+            f"`base` takes a mapping from factors to levels, not {arguments.brief(base)}."
+        )
+    parts = frequency_first(record)
     _require_same_kinds(parts)
     names = [
         str(term.name)
@@ -99,14 +119,21 @@ def filings(record: Record, base: Base) -> list[Filing]:
         if None not in found:
             try:
                 chosen = _told_apart([each[1] for each in found if each], labels)
-                filed = _table(chosen, base or {}, multiplies(record))
+                filed = _table(chosen, base or {}, multiplies(record), with_errors)
             except ValueError as error:
                 where = ", ".join(f"{name}={text}" for name, text in by.items())
                 raise ValueError(f"For {where}: {error}" if by else str(error)) from None
             tables.append(Filing(keys, *filed))
     if not tables:
         raise DataError("The fits have no portfolio in common.")
-    return tables
+    if record.indicated is None:
+        return tables
+    # A selection changes no row, and no weight by which a base level is chosen.
+    before = filings(record.indicated, base, with_errors=False)
+    return [
+        replace(each, table=each.table.with_columns(indicated=old.table["relativity"]))
+        for each, old in zip(tables, before, strict=True)
+    ]
 
 
 def _require_same_kinds(parts: Sequence[Record]) -> None:
@@ -144,7 +171,7 @@ def _told_apart(parts: list[Effects], labels: list[str]) -> list[Effects]:
 
 
 def _table(
-    parts: list[Effects], base: Mapping[str, Any], multiply: bool
+    parts: list[Effects], base: Mapping[str, Any], multiply: bool, with_errors: bool
 ) -> tuple[pl.DataFrame, list[Effects], list[dict[str, int]]]:
     """Relativities multiply across the parts, and their errors add up as independent ones."""
     join, remove, neutral = (
@@ -174,7 +201,10 @@ def _table(
             cell = sum(int(each[0]) for each in factor.cells_of(first, second))
             bases[name] = cell if cell >= 0 else bases[name]
     own_bases = [{name: int(at[name][bases[name]]) for name in at} for at in places]
-    errors = [variances(part, each) for part, each in zip(parts, own_bases, strict=True)]
+    errors = [
+        variances(part, each) if with_errors else ({}, np.full(len(part.slopes), np.nan))
+        for part, each in zip(parts, own_bases, strict=True)
+    ]
 
     premium, tables = join.reduce([part.collective for part in parts]), []
     for name, level in levels.items():
@@ -193,6 +223,13 @@ def _table(
                 kind=pl.lit(_kind([part.factors[name] for part in parts if name in part.factors])),
                 std_error=np.sqrt(variance),
                 is_base=pl.int_range(pl.len()) == bases[name],
+            ).with_columns(
+                column
+                for index, part in enumerate(parts)
+                if name in places[index]
+                for column in _of_part(
+                    index, part.factors[name], places[index][name], bases[name], multiply
+                )
             )
         )
     for name in dict.fromkeys(name for part in parts for name in part.slopes):
@@ -205,9 +242,25 @@ def _table(
         row, at_origin = _slope_row(name, having, variance, base.get(name), multiply)
         premium = join(premium, at_origin)
         tables.append(row)
-    table = pl.concat([*tables, pl.DataFrame(schema=_MORE)], how="diagonal")
-    table = table.with_columns(base_premium=float(premium)).select(*COLUMNS, *_MORE)
+    each = (
+        f"{name}_{index}" for index in range(len(parts)) for name in ("relativity", "z", "weight")
+    )
+    more = _MORE | dict.fromkeys(each, pl.Float64())
+    table = pl.concat([*tables, pl.DataFrame(schema=more)], how="diagonal")
+    table = table.with_columns(base_premium=float(premium)).select(*COLUMNS, *more)
     return table.fill_nan(None), parts, own_bases
+
+
+def _of_part(
+    index: int, factor: Factor, rows: Index, base: int, multiply: bool
+) -> Iterator[pl.Series]:
+    own = factor.table[rows]
+    effect, at_base = own["effect"], own["effect"][base]
+    yield (effect / (at_base or 1) if multiply else effect - at_base).alias(f"relativity_{index}")
+    yield from (own[name].alias(f"{name}_{index}") for name in ("z", "weight"))
+    if factor.sides:
+        yield from own.select("down", "across")
+        yield pl.Series("sides", [[side.name for side in factor.sides]] * own.height)
 
 
 def _kind(factors: list[Factor]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from polars_cred.common import arguments, extras
+from polars_cred.common.arguments import Names
 from polars_cred.handover.charts import risks, tariff, time
 from polars_cred.handover.charts.common import GREY
 from polars_cred.results.record import Record
@@ -14,28 +15,39 @@ from polars_cred.results.relativities import Base, has_relativities
 
 
 def chart(
-    record: Record, kind: str | None, most: int | None, base: Base, bands: pl.DataFrame | None
+    record: Record,
+    kind: str | None,
+    most: int | None,
+    base: Base,
+    bands: pl.DataFrame | None,
+    factors: Names | None,
 ) -> Any:
     alt = extras.require("altair", extra="plot")
     # Each with how many rows it shows, unless told.
-    kinds: dict[str, tuple[Callable[[Any, Record, int], Any], int]] = {}
+    kinds: dict[str, tuple[Callable[[Any, Record, Any], Any], int | None]] = {}
     if record.model == "Hachemeister":
         kinds["trend"] = time.trend, 6
     if record.model == "Evolutionary":
         kinds["history"] = time.history, 6
     if has_relativities(record):
-        kinds["relativities"] = partial(tariff.relativities_chart, base=base), 20
+        kinds["relativities"] = partial(tariff.relativities_chart, base=base, factors=factors), None
     kinds["estimates"] = risks.estimates, 30
     if "z" in record.table.columns:
         kinds["credibility"] = risks.credibility, 2_000
-    kinds["lift"] = partial(tariff.lift, bands=bands), 10
+    kinds["lift"] = partial(tariff.lift, bands=bands), None
     if kind is None:
         kind = next(iter(kinds)) if bands is None else "lift"
     arguments.choice("kind", kind, list(kinds))
-    if (base is not None and kind != "relativities") or (bands is not None and kind != "lift"):
-        raise ValueError('`base` is for the chart "relativities", and `bands` for "lift".')
+    if ((base, factors) != (None, None) and kind != "relativities") or (
+        bands is not None and kind != "lift"
+    ):
+        raise ValueError(
+            '`base` and `factors` are for the chart "relativities", and `bands` for "lift".'
+        )
     if most is not None:
         arguments.count("most", most)
     draw, default = kinds[kind]
     figure = draw(alt, record, most or default)
+    # Vega would cut long labels, which can make two alike.
+    figure = figure.configure_axis(labelLimit=0).configure_legend(labelLimit=0)
     return figure.configure_view(stroke=None).configure_title(anchor="start", subtitleColor=GREY)

@@ -4,10 +4,13 @@ from typing import Any
 
 import polars as pl
 
+from polars_cred.handover import summary
 from polars_cred.handover.charts import common
 from polars_cred.handover.charts.common import BLUE, GREY, NORMAL_95, ORANGE, ROW, WIDTH, source
 from polars_cred.results.record import Record
 
+# Estimates that differ by more than this factor get a log scale.
+_WIDE = 50
 _SERIES = {
     "estimate": (BLUE, "circle"),
     "observed": (ORANGE, "diamond"),
@@ -24,7 +27,7 @@ def estimates(alt: Any, record: Record, most: int) -> Any:
     if record.model == "Bayes":
         lower, upper = pl.col("lower"), pl.col("upper")
         notes.append(
-            f"Bars: {float(record.arguments.get('interval', 0.95)):.0%} credible intervals."
+            f"Bars: {100 * float(record.arguments.get('interval', 0.95)):g}% credible intervals."
         )
     elif "std_error" in rows:
         lower, upper = (
@@ -49,6 +52,14 @@ def estimates(alt: Any, record: Record, most: int) -> Any:
         "scale": alt.Scale(zero=False),
         "axis": alt.Axis(title="tail shape" if is_shape else common.measure(record)),
     }
+    rates = rows["estimate"].drop_nulls().sort()
+    if len(rates) and 0 < _WIDE * rates[0] < rates[-1]:
+        # On a plain scale most of a mortality table would sit on 0.
+        domain = [rates[0] / 3, rates[-1] * 3]
+        x["scale"] = alt.Scale(type="log", domain=domain, clamp=True, nice=False)
+        x["axis"].values, x["axis"].format = common.round_values(*domain), ",.3~r"
+        rows = rows.with_columns(pl.col(*series, "lower", "upper").clip(lower_bound=domain[0]))
+        notes.append("The scale is logarithmic. Values past it, such as 0, are drawn at its edge.")
     bars = source(alt, rows).mark_rule(color=BLUE, opacity=0.3, strokeWidth=6)
     points = source(alt, rows.unpivot(series[::-1], index=["label", "weight"])).mark_point(
         filled=True, size=70, opacity=0.9
@@ -62,7 +73,7 @@ def estimates(alt: Any, record: Record, most: int) -> Any:
             tooltip=["label:N", "variable:N", "value:Q", "weight:Q"],
         ),
     ).properties(
-        title=common.title(alt, record.title, notes),
+        title=common.title(alt, summary.title(record), notes),
         width=WIDTH,
         height=alt.Step(ROW + 4 * (rows.height < 12)),
     )
@@ -70,7 +81,10 @@ def estimates(alt: Any, record: Record, most: int) -> Any:
 
 def credibility(alt: Any, record: Record, most: int) -> Any:
     rows = common.labelled(record, _evenly(record.table["weight"], most))
-    notes = []
+    notes, size = [], "weight"
+    if "modifier" in rows:
+        # With a base rate, it is the expected loss that earns credibility.
+        rows, size = rows.with_columns(pl.col("weight") * pl.col("base_rate")), "expected loss"
     if missing := record.table.height - rows.height:
         notes = [f"{rows.height:,} rows with weight, evenly by rank; {missing:,} left out."]
     return (
@@ -80,14 +94,14 @@ def credibility(alt: Any, record: Record, most: int) -> Any:
             alt.X(
                 "weight:Q",
                 scale=alt.Scale(type="log", nice=False, padding=12),
-                title="weight (log scale)",
+                title=f"{size} (log scale)",
             ),
             alt.Y(
                 "z:Q", scale=alt.Scale(domain=[0, max(1.0, *rows["z"], 1.0)]), title="credibility z"
             ),
             tooltip=["label:N", "weight:Q", "z:Q"],
         )
-        .properties(title=common.title(alt, "Credibility against weight", notes), width=WIDTH)
+        .properties(title=common.title(alt, f"Credibility against {size}", notes), width=WIDTH)
     )
 
 

@@ -1,10 +1,15 @@
 """A tariff's relativities, and the lift of any fit."""
 
+from collections.abc import Iterator
+from itertools import cycle
 from typing import Any
 
 import polars as pl
 
-from polars_cred.handover.charts import common
+from polars_cred.common import arguments
+from polars_cred.common.arguments import Names
+from polars_cred.handover import summary
+from polars_cred.handover.charts import common, curves
 from polars_cred.handover.charts.common import BLUE, NORMAL_95, ORANGE, ROW, WIDTH, source
 from polars_cred.results.labels import joined_text
 from polars_cred.results.lift import in_bands
@@ -12,95 +17,101 @@ from polars_cred.results.record import Record
 from polars_cred.results.relativities import Base, multiplies, relativities
 
 relativity, observed = pl.col("relativity"), pl.col("observed")
-# Observed values and intervals may stretch the scale this many times past the relativities.
-_MOST_STRETCH = 2.0
+# Curves and heat maps are drawn for so many of the largest portfolios.
+_MOST_PORTFOLIOS = 6
+# Numbers that are not smooth are drawn along an axis too, up to so many. More are likely codes.
+_MOST_ALONG = 130
+_MOST_LEVELS = 20
+_SUMS = ["band", "weight", "actual", "expected"]
 
 
-def relativities_chart(alt: Any, record: Record, most: int, base: Base) -> Any:
+def relativities_chart(
+    alt: Any, record: Record, most: int | None, base: Base, factors: Names | None
+) -> Any:
     table, multiply = relativities(record, base), multiplies(record)
-    by = table.columns[: len(record.by)]
-    at_base = observed.filter("is_base").first().over(*by, "factor")
-    labels = joined_text([*(table[key] for key in by), table["level"]], " / ")
-    margin = NORMAL_95 * pl.col("std_error")
-    table = table.select(
-        "factor",
-        "weight",
-        "z",
-        "is_base",
-        relativity,
-        label=common.inert_labels(labels),
-        observed=observed / at_base if multiply else observed - at_base,
-        lower=relativity / margin.exp() if multiply else relativity - margin,
-        upper=relativity * margin.exp() if multiply else relativity + margin,
-        neutral=float(multiply),
+    by, names = table.columns[: len(record.by)], table["factor"].unique(maintain_order=True)
+    chosen = names.to_list() if factors is None else arguments.names("factors", factors)
+    for name in chosen:
+        arguments.choice("factors", name, names.to_list())
+    own, centre = pl.col("comparable"), pl.col("indicated" if record.indicated else "relativity")
+    at_base, margin = (
+        own.filter("is_base").first().over(*by, "factor"),
+        NORMAL_95 * pl.col("std_error"),
     )
-    values = pl.col("relativity", "observed", "lower", "upper")
+    portfolio = joined_text([table[key] for key in by], " / ") if by else pl.lit("")
     table = table.with_columns(
-        pl.when(values.is_finite() & ((values > 0) | (not multiply))).then(values)
-    )
+        label=common.inert_labels(
+            joined_text([*(table[key] for key in by), table["level"]], " / ")
+        ),
+        portfolio=portfolio,
+        observed=own / at_base if multiply else own - at_base,
+        lower=centre / margin.exp() if multiply else centre - margin,
+        upper=centre * margin.exp() if multiply else centre + margin,
+    ).drop(by)
+    parts = record.parts or (record,)
+    dtypes = {name: part.table.schema[name] for part in parts for name in part.keys}
 
-    panels = {}
-    for rows in table.partition_by("factor"):
-        shown = common.heaviest(rows["weight"] + rows["is_base"] * rows["weight"].max(), most)
-        panels[rows["factor"][0]] = (
-            rows[shown],
-            common.left_out(rows["weight"], shown, f"The largest {len(shown)}"),
-        )
-    scale = alt.Scale(
-        type="log" if multiply else "linear",
-        domain=_domain(pl.concat(rows for rows, _ in panels.values()), multiply),
-        clamp=True,
-        nice=False,
-        padding=8,
-    )
+    listed, drawn = {}, {}
+    for name in chosen:
+        for rows in table.filter(factor=name).partition_by("kind"):
+            key, levels = (name, rows["kind"][0]), rows["level"].n_unique()
+            numbers = (
+                not rows["position"].has_nulls()
+                and most is None
+                and _MOST_LEVELS < levels <= _MOST_ALONG
+            )
+            if key[1] in ("ordered", "interaction") or numbers:
+                drawn[key] = list(_by_portfolio(alt, name, rows, dtypes, multiply))
+                continue
+            shown = common.heaviest(
+                rows["weight"] + rows["is_base"] * rows["weight"].max(), most or _MOST_LEVELS
+            )
+            note = common.left_out(rows["weight"], shown, f"The largest {len(shown)}")
+            listed[key], drawn[key] = (common.drawable(rows[shown], multiply), note), []
+    if listed:
+        x = common.relativity_axis(alt, pl.concat(rows for rows, _ in listed.values()), multiply)
+        drawn |= {key: [_panel(alt, key[0], *each, x, multiply)] for key, each in listed.items()}
+    rated = any(part.predictor.base_rate for part in parts)
     notes = [
-        "Against each factor's base level. Bars: 95% intervals.",
-        "Observed values are not adjusted for the other factors.",
+        "Against each factor's base level. Bars and bands: 95% intervals"
+        + (" of the indicated relativity." if record.indicated else "."),
+        "Observed values are not adjusted for the other factors."
+        + " They are relative to the base rate." * rated,
         "Points past the scale are drawn at its edge." + " Rates of 0 are not drawn." * multiply,
     ]
-    drawn = (
-        _panel(alt, name, rows, note, scale, multiply) for name, (rows, note) in panels.items()
+    figure = alt.vconcat(*(panel for panels in drawn.values() for panel in panels))
+    return figure.resolve_scale(fill="independent").properties(
+        title=common.title(alt, summary.title(record), notes)
     )
-    return alt.vconcat(*drawn).properties(title=common.title(alt, record.title, notes))
 
 
-def _domain(rows: pl.DataFrame, multiply: bool) -> list[float]:
-    fitted = pl.concat([rows["relativity"], rows["neutral"]]).drop_nulls().sort()
-    others = pl.concat([fitted, *rows["observed", "lower", "upper"]]).drop_nulls().sort()
-    low, high = fitted[0], fitted[-1]
-    if multiply:
-        return [max(others[0], low / _MOST_STRETCH), min(others[-1], high * _MOST_STRETCH)]
-    reach = _MOST_STRETCH * (high - low) or float("inf")
-    return [max(others[0], low - reach), min(others[-1], high + reach)]
+def _by_portfolio(
+    alt: Any, name: str, rows: pl.DataFrame, dtypes: dict[str, pl.DataType], multiply: bool
+) -> Iterator[Any]:
+    portfolios = rows.with_columns(label=common.inert_labels(rows["level"])).partition_by(
+        "portfolio"
+    )
+    shown = common.heaviest(
+        pl.Series([each["weight"].sum() for each in portfolios]), _MOST_PORTFOLIOS
+    )
+    for own in (portfolios[index] for index in shown):
+        title = f"{name}, for {own['portfolio'][0]}" if own["portfolio"][0] else name
+        if len(shown) < len(portfolios):
+            title += f" (one of the largest {len(shown)} of {len(portfolios):,} portfolios)"
+        if own["kind"][0] == "interaction":
+            yield curves.heat_map(alt, title, own, own["sides"][0].to_list(), multiply)
+        else:
+            yield curves.curve(alt, title, own, dtypes[name], multiply)
 
 
-def _panel(alt: Any, name: str, rows: pl.DataFrame, note: str, scale: Any, multiply: bool) -> Any:
+def _panel(alt: Any, name: str, rows: pl.DataFrame, note: str, x: Any, multiply: bool) -> Any:
     order = alt.Scale(domain=rows["label"].unique(maintain_order=True).to_list())
-    y = alt.Y(
-        "label:N", scale=order, axis=alt.Axis(title=None, minExtent=90, grid=True, gridOpacity=0.4)
-    )
-    axis = alt.Axis(
-        title="relativity (log scale)" if multiply else "difference from the base level",
-        format=",.3~r",
-    )
-    if multiply:
-        steps = (
-            (1, 1.25, 1.5, 2, 3, 5, 7.5) if scale.domain[1] < 30 * scale.domain[0] else (1, 2, 5)
-        )
-        axis.values = (
-            [
-                tick
-                for power in range(-4, 5)
-                for step in steps
-                if scale.domain[0] <= (tick := step * 10.0**power) <= scale.domain[1]
-            ]
-            if scale.domain[1] > 2 * scale.domain[0]
-            else alt.Undefined
-        )
-    x, levels = {"scale": scale, "axis": axis}, source(alt, rows.drop("factor", "is_base"))
-    points = source(alt, rows.unpivot(["observed", "relativity"], index=["label", "weight", "z"]))
+    axis = alt.Axis(title=None, minExtent=90, grid=True, gridOpacity=0.4)
+    y, series = alt.Y("label:N", scale=order, axis=axis), common.series(rows)
+    levels = source(alt, rows.select("label", "weight", "lower", "upper"))
+    points = source(alt, rows.unpivot(list(series)[::-1], index=["label", "weight", "z"]))
     effects = alt.layer(
-        source(alt, rows.select("neutral").head(1))
+        source(alt, pl.DataFrame({"neutral": [float(multiply)]}))
         .mark_rule(color="#999999")
         .encode(alt.X("neutral:Q", **x)),
         levels.mark_rule(color=BLUE, opacity=0.3, strokeWidth=6).encode(
@@ -109,7 +120,7 @@ def _panel(alt: Any, name: str, rows: pl.DataFrame, note: str, scale: Any, multi
         points.mark_point(filled=True, size=60, opacity=0.9).encode(
             alt.X("value:Q", **x),
             y,
-            *common.marks(alt, {"relativity": (BLUE, "circle"), "observed": (ORANGE, "diamond")}),
+            *common.marks(alt, series),
             tooltip=["label:N", "variable:N", "value:Q", "z:Q", "weight:Q"],
         ),
     ).properties(title=common.title(alt, name, [note]), width=WIDTH, height=alt.Step(ROW))
@@ -120,7 +131,7 @@ def _panel(alt: Any, name: str, rows: pl.DataFrame, note: str, scale: Any, multi
     return alt.hconcat(effects, weights.properties(width=110, height=alt.Step(ROW)), spacing=12)
 
 
-def lift(alt: Any, record: Record, most: int, bands: pl.DataFrame | None) -> Any:
+def lift(alt: Any, record: Record, most: int | None, bands: pl.DataFrame | None) -> Any:
     note = "Bands of equal weight, from the lowest estimates to the highest."
     if bands is None:
         table = record.table
@@ -133,22 +144,35 @@ def lift(alt: Any, record: Record, most: int, bands: pl.DataFrame | None) -> Any
             actual=pl.col("weight") * observed, expected=pl.col("weight") * pl.col("estimate")
         )
         bands, note = (
-            in_bands(cells, [], most),
+            in_bands(cells, [], most or 10),
             f"{note} On the fitted data, which flatters a model.",
         )
-    elif not isinstance(bands, pl.DataFrame) or bands.columns[:4] != [
-        "band",
-        "weight",
-        "actual",
-        "expected",
-    ]:
+    elif (
+        not isinstance(bands, pl.DataFrame)
+        or _SUMS not in (bands.columns[:4], bands.columns[1:5])
+        or bands.columns[0] not in ("band", "estimate")
+    ):
         raise TypeError(
             "`bands` takes a DataFrame from actual_to_expected(..., bands=), without `by`."
         )
-    rates = bands.select("band", pl.col("actual", "expected") / pl.col("weight")).unpivot(
-        index="band"
+    else:
+        note = "Bands of equal weight."
+    rates = bands.with_columns(pl.col("actual", "expected") / pl.col("weight"))
+    names = common.inert_labels(rates["estimate"]) if "estimate" in rates else pl.lit("expected")
+    actual = rates.group_by("band", maintain_order=True).agg(
+        value=pl.first("actual"), spread=pl.max("actual") - pl.min("actual")
     )
-    colour, shape = common.marks(alt, {"expected": (BLUE, "circle"), "actual": (ORANGE, "diamond")})
+    if (actual["spread"] > 1e-9 * actual["value"].abs()).any():
+        raise ValueError("To draw several estimates, cut their bands by one `order`.")
+    rates = pl.concat(
+        [
+            rates.select("band", value="expected", variable=names),
+            actual.select("band", "value", variable=pl.lit("actual")),
+        ]
+    )
+    looks = cycle([(BLUE, "circle"), (common.GREY, "square"), ("#3a9a5b", "triangle-up")])
+    series = dict(zip(rates["variable"].unique(maintain_order=True), looks, strict=False))
+    colour, shape = common.marks(alt, series | {"actual": (ORANGE, "diamond")})
     lines = source(alt, rates).encode(
         alt.X("band:O", axis=alt.Axis(labelAngle=0)),
         alt.Y("value:Q", axis=alt.Axis(title=common.measure(record))),

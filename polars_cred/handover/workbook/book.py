@@ -4,42 +4,68 @@ import datetime
 import io
 import re
 import tempfile
+import textwrap
 import traceback
+from collections.abc import Mapping
+from dataclasses import replace
 
 import polars as pl
 
-from polars_cred.common import arguments, extras
+from polars_cred.common import arguments, extras, frames
 from polars_cred.common.files import PathLike, replacing
 from polars_cred.common.frames import with_names
 from polars_cred.handover import summary
 from polars_cred.handover.workbook.formulas import add_formulas
-from polars_cred.handover.workbook.glossary import COLUMNS, PARAMETERS, RELATIVITIES
+from polars_cred.handover.workbook.glossary import COLUMNS, column_meanings, meanings
 from polars_cred.handover.workbook.rating import Rating
 from polars_cred.handover.workbook.writer import MOST_ROWS, Sheet, Writer
+from polars_cred.results.labels import natural_order, portfolio_of_rows
 from polars_cred.results.record import Record
-from polars_cred.results.relativities import Base, has_relativities, relativities
+from polars_cred.results.relativities import Base, has_relativities
 from polars_cred.version import __version__
 
 # A tariff's cells follow from its relativities, so past this many they are written only on request.
 MOST_CELLS = 50_000
 _LONGEST_NAME = 31
+# The summary's text, in characters; and a line of it, in points.
+_TEXT_WIDTH, _LINE = 100, 15
 
 
-def write(record: Record, path: PathLike, cells: bool | None, base: Base) -> None:
+def write(
+    record: Record,
+    path: PathLike,
+    cells: bool | None,
+    base: Base,
+    title: str | None,
+    sheets: Mapping[str, pl.DataFrame | pl.LazyFrame] | None,
+) -> None:
     xlsxwriter = extras.require("xlsxwriter", extra="excel")
     is_tariff, width = has_relativities(record), len(record.by)
     if cells is None:
         cells = not is_tariff or record.table.height <= MOST_CELLS
     arguments.flag("cells", cells)
+    if not isinstance(title, str | None):
+        raise TypeError(f"`title` takes text, not {arguments.brief(title)}.")
     taken = ["Summary", "History", "Parameters", "Estimates"]
+    if is_tariff or base is not None:
+        taken += ["Relativities", "Rating", "Lists", "Steps"]
+    further = _further(sheets, taken)
+    rating = Rating(record, base, taken[4:8]) if is_tariff or base is not None else None
+    record = replace(
+        record,
+        table=_in_natural_order(record.table, width, width + len(record.keys)),
+        levels={
+            n: _in_natural_order(t, width, t.columns.index("n"))
+            if not is_tariff or ":" not in n
+            else t
+            for n, t in record.levels.items()
+        },
+    )
     levels = [
         Sheet(_sheet_name(name, taken), level, level.columns.index("n"))
         for name, level in record.levels.items()
     ]
-    meaning = record.parameters["parameter"].replace_strict(
-        PARAMETERS, default=None, return_dtype=pl.String
-    )
-    described = record.parameters[:, width:].hstack([meaning.alias("meaning")])
+    described = summary.parameters(record)[:, width:].hstack([_meanings(record)])
     keys = [
         key.alias(str(index)) for index, key in enumerate(record.parameters.get_columns()[:width])
     ]
@@ -49,11 +75,8 @@ def write(record: Record, path: PathLike, cells: bool | None, base: Base) -> Non
     estimates = Sheet(
         "Estimates", record.table if cells else record.table.clear(), width + len(record.keys)
     )
-    rating = None
-    if is_tariff or base is not None:
-        names = [_sheet_name(name, taken) for name in ("Relativities", "Rating", "Lists")]
-        rating = Rating(record, relativities(record, base), names)
-    for sheet in [parameters, estimates, *levels, *([rating.relativities] if rating else [])]:
+    own = [rating.relativities, rating.steps] if rating else []
+    for sheet in [parameters, estimates, *levels, *own, *further]:
         if sheet.table.height >= MOST_ROWS:
             raise ValueError(
                 f"{sheet.name!r} has {sheet.table.height:,} rows, and Excel's limit is "
@@ -68,11 +91,15 @@ def write(record: Record, path: PathLike, cells: bool | None, base: Base) -> Non
             content := io.BytesIO(), {"constant_memory": True, "tmpdir": folder}
         )
         writer = Writer(book)
-        _summary(writer, record, live=live, rating=rating is not None)
+        _summary(writer, record, title, rating, live=live)
         if rating is not None:
             writer.table(rating.relativities, sortable=True)
             rating.write(writer)
-            writer.table(rating.lists, sortable=False).hide()
+            for sheet in (rating.lists, rating.steps):
+                if sheet.table.height:
+                    writer.table(sheet, sortable=False).hide()
+        for sheet in further:
+            writer.table(sheet, sortable=True)
         for sheet in (
             [parameters, *levels, estimates] if is_tariff else [parameters, estimates, *levels]
         ):
@@ -89,16 +116,62 @@ def write(record: Record, path: PathLike, cells: bool | None, base: Base) -> Non
         file.write(content.getbuffer())
 
 
+def _further(
+    sheets: Mapping[str, pl.DataFrame | pl.LazyFrame] | None, taken: list[str]
+) -> list[Sheet]:
+    if not isinstance(sheets, Mapping | None) or not all(isinstance(n, str) for n in sheets or ()):
+        raise TypeError(
+            f"`sheets` takes a mapping from names to frames, not {arguments.brief(sheets)}."
+        )
+    found = []
+    for name, frame in (sheets or {}).items():
+        table = frames.lazy(frame).collect()
+        if not table.width:
+            raise ValueError(f"The frame for the sheet {name!r} has no columns.")
+        found.append(Sheet(_sheet_name(name, taken), table, 0))
+    return found
+
+
+def _in_natural_order(table: pl.DataFrame, first: int, after: int) -> pl.DataFrame:
+    """Within each portfolio, by the keys in these columns: class 2 comes before class 10."""
+    keys = pl.DataFrame({str(i): key for i, key in enumerate(table.get_columns()[first:after])})
+    text = [name for name, dtype in keys.schema.items() if dtype in (pl.String, pl.Categorical)]
+    if not text:
+        return table
+    # A label stays a key beside its natural form, which 7 and 07 share.
+    order = [
+        e for n in keys.columns for e in [natural_order(pl.col(n))] * (n in text) + [pl.col(n)]
+    ]
+    rows = keys.select(pl.arg_sort_by(pl.lit(portfolio_of_rows(table, first)), *order))
+    return frames.side_by_side([column.gather(rows.to_series()) for column in table])
+
+
+def _meanings(record: Record) -> pl.Series:
+    parts = record.parts or (record,)
+    found = (
+        part.parameters["parameter"].replace_strict(
+            meanings(part), default=None, return_dtype=pl.String
+        )
+        for part in parts
+    )
+    return pl.concat(found).alias("meaning")
+
+
 def _sheet_name(name: str, taken: list[str]) -> str:
     """A name that Excel allows, and which is then taken."""
-    stem = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", "_", name)[: _LONGEST_NAME - 5] or "_"
-    names = (stem if number == 1 else f"{stem} {number}" for number in range(1, len(taken) + 2))
+    stem = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", "_", name)[:_LONGEST_NAME] or "_"
+    names = (
+        stem if n == 1 else f"{stem[: _LONGEST_NAME - 5]} {n}" for n in range(1, len(taken) + 2)
+    )
     taken.append(next(each for each in names if each.casefold() not in map(str.casefold, taken)))
     return taken[-1]
 
 
-def _summary(writer: Writer, record: Record, *, live: bool, rating: bool) -> None:
-    sheet, found = writer.page("Summary", record.title, [24, 100]), summary.sections(record)
+def _summary(
+    writer: Writer, record: Record, title: str | None, rating: Rating | None, *, live: bool
+) -> None:
+    sheet = writer.page("Summary", title or summary.title(record), [24, _TEXT_WIDTH])
+    found = summary.sections(record)
     origin = record.origin
     fitted = (
         f"on {origin['date']}, with polars_cred {origin['version']}"
@@ -106,9 +179,9 @@ def _summary(writer: Writer, record: Record, *, live: bool, rating: bool) -> Non
         else "with an earlier release, which kept no date"
     )
     shown = {*record.table.columns[len(record.by + record.keys) :]}
-    columns = (
-        RELATIVITIES if rating else {name: text for name, text in COLUMNS.items() if name in shown}
-    )
+    columns = [f"{name}: {text}" for name, text in COLUMNS.items() if name in shown]
+    if rating is not None:
+        columns = column_meanings(record, rating.relativities.table.columns)
     sections = {
         "Model": summary.calls(record),
         "Fitted": [fitted],
@@ -117,10 +190,12 @@ def _summary(writer: Writer, record: Record, *, live: bool, rating: bool) -> Non
             origin.get("periods", "not recorded, since the model has no period column")
         ],
         "Data": [line for line in found["Data"] if not line.startswith("periods:")],
-        "Balance": found.get("Balance", ["not known"]),
+        "Balance": found.get(
+            "Balance", ["not known from the fit: sum its predictions over the data"]
+        ),
         "Warnings": found.get("Warnings", ["none"]),
         "Assumptions": found["Assumptions"],
-        "What the columns mean": [f"{name}: {text}" for name, text in columns.items()],
+        "What the columns mean": columns,
     }
     if live:
         sections["Formulas"] = [
@@ -132,6 +207,8 @@ def _summary(writer: Writer, record: Record, *, live: bool, rating: bool) -> Non
     for heading, entries in sections.items():
         writer.cell(sheet, row, 0, heading, writer.format(bold=True, valign="top"))
         for entry in entries:
+            # A spreadsheet does not always fit a row to its wrapped text.
+            sheet.set_row(row, min(_LINE * max(len(textwrap.wrap(entry, _TEXT_WIDTH - 5)), 1), 409))
             writer.cell(sheet, row, 1, entry, writer.format(text_wrap=True, valign="top"))
             row += 1
         row += 1

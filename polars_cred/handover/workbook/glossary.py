@@ -1,5 +1,7 @@
 """The library's names in a reviewer's words."""
 
+from polars_cred.results.record import Record
+
 COLUMNS = {
     "n": "the number of observations",
     "weight": "the volume of experience, such as exposure",
@@ -18,11 +20,16 @@ COLUMNS = {
 }
 RELATIVITIES = {
     "weight": "the level's volume of experience, such as exposure",
+    "claims": "the level's number of claims",
     "observed": "the level's own mean, not adjusted for the other factors",
     "z": "the credibility: 1 where the level's experience counts in full",
     "relativity": "the level's rate against the base level's: a factor, or an amount to add",
     "std_error": "its standard error; for a factor, of its logarithm (0.05 is about 5%)",
     "base_premium": "the rate of a risk that has the base level of every factor",
+    "indicated": "the relativity that the data gave, before any selection",
+    "position": "an ordered level as a number. A value between two levels is priced between them",
+    "base_value": "the value of a regressor at which the base premium holds",
+    "slope": "a regressor's change for one more unit, on the log scale where effects multiply",
 }
 PARAMETERS = {
     "collective": "The rate of a risk without experience of its own",
@@ -40,5 +47,45 @@ PARAMETERS = {
     "loading": "What every risk pays for the losses above the limits",
     "last_period": "The last period with weight",
     "step": "The usual time between periods",
+    "curve_variance": "How much the curve changes from a level to its neighbour",
+    "trend_variance": "The square of the likely rise from the first level to the last",
+    "reml": "1 if the histories were so unequal that REML was used",
     "iterations": "The steps that the solver took",
 }
+_ON_A_BASE_RATE = {
+    "collective": "The factor on the base rate for a risk without experience of its own",
+    "within_variance": "How much actual over expected varies by chance, for an expected loss of 1",
+    "between_variance": "How much the true factors on the base rate differ",
+    "k": "The expected loss, weight times base rate, that earns a credibility of one half",
+    "cap": "The limit on one observation, as a multiple of its base rate",
+    "loading": "What every risk pays for the losses above the limits, as a share of its base rate",
+}
+_IN_A_PRODUCT = {
+    "collective": "The rate where every effect is 1. It is not the base premium",
+    "between_variance": "How much the levels' true effects differ, apart from any curve",
+    "loading": "The factor on all rates that pays for the losses above the cap",
+}
+
+
+def meanings(record: Record) -> dict[str, str]:
+    """Of the parameters of a fit that is no product of fits."""
+    if not any(term.has_levels for term in record.predictor.terms):
+        return PARAMETERS if record.predictor.base_rate is None else PARAMETERS | _ON_A_BASE_RATE
+    found = PARAMETERS | _IN_A_PRODUCT
+    if record.predictor.combine == "sum":
+        found["collective"] = "The rate where every effect is 0. It is not the base premium"
+    if record.predictor.base_rate is not None:
+        found["collective"] = "The factor on the base rate where every effect is 1"
+    return found
+
+
+def column_meanings(record: Record, columns: list[str]) -> list[str]:
+    """For the sheet of relativities."""
+    found = dict(RELATIVITIES)
+    if any(part.predictor.base_rate for part in record.parts or (record,)):
+        found["observed"] += " or for the base rate"
+        found["relativity"] += ", on top of the base rate"
+        found["base_premium"] += ", before it is multiplied by the risk's base rate"
+    if record.parts:
+        found["z"] += ". It is blank where the parts differ: each has its own column"
+    return [f"{name}: {text}" for name, text in found.items() if name in columns]

@@ -13,6 +13,8 @@ from polars_cred.results.labels import as_text
 MOST_ROWS, _MOST_CHARACTERS = 1_048_576, 32_767
 # Excel keeps 15 digits, and its calendar is wrong before March 1900.
 _DIGITS, _FIRST_YEAR = 15, 1901
+# A wider table, in characters, is printed across the page.
+_PORTRAIT = 100
 _HEADER = {"bold": True, "font_color": "white", "bg_color": "#1f5fa8"}
 
 
@@ -60,7 +62,7 @@ class Writer:
     def page(self, name: str, title: str, widths: list[int]) -> Any:
         sheet = self.book.add_worksheet(name)
         sheet.hide_gridlines(2)
-        sheet.fit_to_pages(1, 0)
+        _for_print(sheet)
         for index, width in enumerate(widths):
             sheet.set_column(index, index, width)
         self.cell(sheet, 0, 0, title, self.format(bold=True, font_size=14))
@@ -68,25 +70,39 @@ class Writer:
 
     def header(self, sheet: Any, row: int, sides: Mapping[str, str]) -> None:
         for index, (name, side) in enumerate(sides.items()):
-            self.cell(sheet, row, index, name, self.format(**_HEADER, align=side))
+            self.cell(
+                sheet,
+                row,
+                index,
+                name,
+                self.format(**_HEADER, align=side, indent=int(index > 0 and side == "left")),
+            )
 
     def table(self, source: Sheet, *, sortable: bool) -> Any:
         sheet, table = self.book.add_worksheet(source.name), source.table
         sheet.freeze_panes(1, 0)
-        sheet.fit_to_pages(1, 0)
+        sheet.repeat_rows(0)
+        _for_print(sheet)
         if sortable:
             sheet.autofilter(0, 0, table.height, table.width - 1)
         columns = [
-            _exact(each.alias("key")).alias(each.name) if index < source.keys else each
+            each
+            if index >= source.keys and each.dtype.is_float()
+            else _exact(each.alias("key")).alias(each.name)
             for index, each in enumerate(table)
         ]
-        styles = []
+        styles, widths = [], []
         for index, column in enumerate(columns):
             pattern, width = _appearance(
                 column.alias("values"), mixed=index < source.keys or column.name == "value"
             )
-            sheet.set_column(index, index, min(max(width, len(column.name) + 3), 70) + 2)
-            styles.append(self.format(num_format=pattern))
+            widths.append(min(max(width, len(column.name) + 3), 90) + 2)
+            sheet.set_column(index, index, widths[-1])
+            # Text would otherwise run into the numbers on its left.
+            indent = {"indent": 1} if index and not column.dtype.is_numeric() else {}
+            styles.append(self.format(num_format=pattern, **indent))
+        if sum(widths) > _PORTRAIT:
+            sheet.set_landscape()
         self.header(
             sheet,
             0,
@@ -118,6 +134,11 @@ class Writer:
             sheet.write_number(row, column, float(value), style)
         else:
             _text(sheet, row, column, "infinite" if value > 0 else str(value), None)
+
+
+def _for_print(sheet: Any) -> None:
+    sheet.fit_to_pages(1, 0)
+    sheet.set_footer("&L&A&RPage &P of &N")
 
 
 def _text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:
