@@ -5,7 +5,7 @@ from polars_cred.distributed.cluster import fit_distributed
 from polars_cred.errors import ConvergenceError, CredibilityWarning, DataError
 from polars_cred.estimation.model import Model
 from polars_cred.experience.experience import Experience, load_experience
-from polars_cred.fit import Fit, combine, load
+from polars_cred.fit import Fit, load
 from polars_cred.models.bayes.bayes import Bayes
 from polars_cred.models.bayes.priors import (
     BinomialBeta,
@@ -23,6 +23,7 @@ from polars_cred.models.de_vylder import DeVylder
 from polars_cred.models.evolutionary.evolutionary import Evolutionary
 from polars_cred.models.hierarchical import Hierarchical
 from polars_cred.models.limited_fluctuation import LimitedFluctuation, full_credibility
+from polars_cred.models.product import combine
 from polars_cred.models.regression.hachemeister import Hachemeister
 from polars_cred.models.robust.robust import Robust
 from polars_cred.models.robust.robust_prior import RobustPrior
@@ -38,6 +39,7 @@ from polars_cred.validation.actual_to_expected import actual_to_expected
 from polars_cred.validation.backtest import backtest
 from polars_cred.validation.cross_validate import cross_validate
 from polars_cred.validation.held_out import held_out
+from polars_cred.validation.score import score
 from polars_cred.version import __version__  # noqa: F401
 
 __all__ = [
@@ -84,4 +86,5 @@ __all__ = [
     "load_experience",
     "neighbours",
     "read_experience",
+    "score",
 ]

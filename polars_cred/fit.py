@@ -15,10 +15,10 @@ from polars_cred.handover import summary
 from polars_cred.handover.charts import kinds
 from polars_cred.handover.workbook import book
 from polars_cred.results import storage
-from polars_cred.results.combination import combination
 from polars_cred.results.predict import predict
 from polars_cred.results.record import Record
 from polars_cred.results.relativities import Base, public_columns, relativities
+from polars_cred.results.selection import selection
 from polars_cred.results.watch import OnUnseen
 
 
@@ -125,6 +125,24 @@ class Fit:
         return frames.with_names(table.select(*by, *public_columns(self._record)), self._record.by)
 
     @arguments.suggesting
+    def with_relativities(
+        self, selected: pl.DataFrame | pl.LazyFrame, base: Base = None, premium: float | None = None
+    ) -> "Fit":
+        """A new fit with these relativities in place of its own, which it keeps as `indicated`.
+
+        Args:
+            selected: The columns `factor`, `level` and `relativity`, for any rows of
+                `relativities(base)`. Without the `by` columns, a row holds for every portfolio.
+            premium: The total premium on the fitted data, which the base premium moves to reach.
+                Left out: the total stays as it is.
+        """
+        arguments.number("premium", premium, above=0, optional=True)
+        record, doubts = selection(self._record, frames.lazy(selected).collect(), base, premium)
+        for doubt in doubts:
+            warn(doubt)
+        return Fit(record)
+
+    @arguments.suggesting
     def plot(
         self,
         kind: str | None = None,
@@ -176,23 +194,3 @@ class Fit:
 def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save` wrote, in this release or an earlier one."""
     return Fit(storage.read(path))
-
-
-def combine(*fits: Fit) -> Fit:
-    """One fit that predicts the product of these, such as frequency × severity.
-
-    Their factors may differ. It predicts, saves, plots and exports like any other.
-
-    >>> import polars as pl, polars_cred as cred
-    >>> rows = pl.DataFrame({"area": ["town", "country"], "years": 100, "n": [10, 5], "cost": 9000})
-    >>> frequency = cred.MarginalTotals("area", loss="n", weight="years").fit(rows)
-    >>> severity = cred.MarginalTotals("area", loss="cost", weight="n").fit(rows)
-    >>> combine(frequency, severity).predict(rows)["estimate"].round(6).to_list()
-    [90.0, 90.0]
-    """
-    for fit in fits:
-        if not isinstance(fit, Fit):
-            raise TypeError(f"`combine` takes fits, as from model.fit(frame), not {fit!r}.")
-    if len(fits) < 2:
-        raise ValueError("`combine` needs at least two fits.")
-    return Fit(combination([fit._record for fit in fits]))

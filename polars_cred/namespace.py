@@ -31,6 +31,7 @@ from polars_cred.validation.actual_to_expected import actual_to_expected
 from polars_cred.validation.backtest import backtest
 from polars_cred.validation.cross_validate import cross_validate
 from polars_cred.validation.held_out import held_out
+from polars_cred.validation.score import score
 
 P = ParamSpec("P")
 AnyFrame = pl.DataFrame | pl.LazyFrame
@@ -91,6 +92,7 @@ class FrameNamespace:
 
     backtest = _on_frame(backtest)
     cross_validate = _on_frame(cross_validate)
+    score = _on_frame(score)
     held_out = _on_frame(held_out)
     actual_to_expected = _on_frame(actual_to_expected)
     cap_changes = _on_frame(cap_changes)

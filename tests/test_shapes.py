@@ -109,8 +109,12 @@ def test_given_variances_give_the_dense_penalised_fit(power):
         else partial(cred.Multiplicative, power=power, dispersion=1.3)
     )
     fit = model(
-        ["age", "place"], smooth="age", neighbours={"place": PAIRS}, **COUNTS,
-        between_variance={"age": 0.01, "place": 0.03}, curve_variance={"age": (0.02, 0.5), "place": 0.1},
+        ["age", "place"],
+        smooth="age",
+        neighbours={"place": PAIRS},
+        **COUNTS,
+        between_variance={"age": 0.01, "place": 0.03},
+        curve_variance={"age": (0.02, 0.5), "place": 0.1},
     ).fit(rows)
     expected *= rows["claims"].sum() / rows["years"].dot(pl.Series(expected))
     assert fit.predict(rows)["estimate"].to_list() == close(expected, 1e-7)

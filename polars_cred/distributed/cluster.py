@@ -12,7 +12,7 @@ from polars_cred.distributed.pieces import Piece, StorageOptions, naming, pieces
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model, fitted, require_model
 from polars_cred.experience.experience import Experience
-from polars_cred.experience.rows import select_rows
+from polars_cred.experience.rows import select_together
 from polars_cred.fit import Fit
 
 Prepare = Callable[[pl.LazyFrame], pl.LazyFrame]
@@ -46,7 +46,7 @@ def fit_distributed(
     arguments.count("rows_per_task", rows_per_task)
     distributed = extras.require("distributed", extra="distributed")
     if not isinstance(client, distributed.Client):
-        raise TypeError(f"`client` takes a dask.distributed.Client, not {client!r}.")
+        raise TypeError(f"`client` takes a dask.distributed.Client, not {arguments.brief(client)}.")
     from dask.delayed import delayed
 
     def reduce() -> Experience:
@@ -79,10 +79,10 @@ def _reduce(model: Model, piece: Piece, prepare: Prepare | None) -> Experience:
 
 def _require_row_by_row(model: Model, rows: pl.LazyFrame) -> None:
     """A cap at a quantile, say, would be each piece's own. Only Polars 2 can tell."""
-    layout = driver.layout_of(model)
+    layouts = driver.layouts_of(model)
     # First, so that a missing column gets our message and not that of Polars below.
-    select_rows(rows, layout)
-    for column in (layout.value, layout.weight, *layout.totals.values()):
+    select_together(rows, layouts)
+    for column in (c for each in layouts for c in (each.value, each.weight, *each.totals.values())):
         separable = isinstance(column, pl.Expr) and getattr(column.meta, "is_row_separable", None)
         if separable and not separable(schema=rows.collect_schema()):
             raise TypeError(

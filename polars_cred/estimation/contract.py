@@ -10,7 +10,7 @@ from polars_cred.estimation import tables
 from polars_cred.estimation.run import Run
 from polars_cred.experience.checked import starts_run
 from polars_cred.experience.layout import Layout
-from polars_cred.results.record import Predictor, Term
+from polars_cred.results.record import Predictor, Record, Term
 
 Levels = dict[str, pl.DataFrame]
 # The inputs that are dates.
@@ -53,6 +53,14 @@ class Estimator(ABC):
 
     @abstractmethod
     def _assumptions(self) -> list[str]: ...
+
+    def _parts(self) -> Sequence["Estimator"]:
+        """The models whose product this is."""
+        return ()
+
+    def _of_parts(self, records: list[Record], solved: pl.DataFrame, run: Run) -> Record:
+        """A product's fit, from its parts'."""
+        raise NotImplementedError
 
     def _premium(self) -> pl.Expr:
         """What a solved row charges on the fitted data."""

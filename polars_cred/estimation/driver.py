@@ -27,6 +27,20 @@ def layout_of(model: Estimator) -> Layout:
     return model._layout()
 
 
+def layouts_of(model: Estimator) -> list[Layout]:
+    """Its own, and then its parts'."""
+    return [each._layout() for each in (model, *model._parts())]
+
+
+def experience_of(model: Estimator, cells: list[pl.DataFrame], dtypes: pl.Schema) -> Experience:
+    """From the cells of each of its layouts."""
+    own, *parts = (
+        Experience(each, recipe(layout), layout.dates(dtypes))
+        for each, layout in zip(cells, layouts_of(model), strict=True)
+    )
+    return replace(own, _parts=tuple(parts))
+
+
 def estimate(model: Estimator, frame: frames.Frame) -> frames.Frame:
     """The table. For a LazyFrame the whole road is taken on `collect`."""
     layout, source = layout_of(model), frames.lazy(frame)
@@ -45,23 +59,42 @@ def estimate(model: Estimator, frame: frames.Frame) -> frames.Frame:
 def reduce(
     model: Estimator, frame: pl.DataFrame | pl.LazyFrame, tick: Tick = no_tick
 ) -> Experience:
-    layout, source = layout_of(model), frames.lazy(frame)
-    (cells,) = fold(select_together(source, [layout]), [layout], tick)
-    return Experience(cells, recipe(layout), layout.dates(source.collect_schema()))
+    layouts, source = layouts_of(model), frames.lazy(frame)
+    cells = fold(select_together(source, layouts), layouts, tick)
+    return experience_of(model, cells, source.collect_schema())
 
 
 def require_own(model: Estimator, experience: Experience) -> None:
-    require_same(experience._recipe, recipe(layout_of(model)))
+    own, *parts = layouts_of(model)
+    require_same(
+        experience._recipe | {"parts": str(len(experience._parts))},
+        recipe(own) | {"parts": str(len(parts))},
+    )
+    for layout, part in zip(parts, experience._parts, strict=True):
+        require_same(part._recipe, recipe(layout))
 
 
 def merged(*parts: Experience) -> Experience:
     """For parts of one model. A function in an expression has another hash in each process."""
-    return parts[0].merge(*(replace(part, _recipe=parts[0]._recipe) for part in parts[1:]))
+
+    def like(part: Experience, first: Experience) -> Experience:
+        inner = tuple(map(like, part._parts, first._parts))
+        return replace(part, _recipe=first._recipe, _parts=inner)
+
+    return parts[0].merge(*(like(part, parts[0]) for part in parts[1:]))
 
 
 def fit(model: Estimator, experience: Experience, run: Run) -> Record:
-    layout = layout_of(model)
+    layout, records = layout_of(model), []
+    for part, its_own in zip(model._parts(), experience._parts, strict=True):
+        records.append(fit(part, its_own, own := Run(tick=run.tick)))
+        run.findings += own.findings
     judged = judge(experience._cells, layout)
+    if records:
+        # The parts have reported the invalid rows.
+        return model._of_parts(
+            records, model._solve(arrange(check(judged, layout), layout), run), run
+        )
     solved = _solve(model, judged, run)
     return building.record(model, judged, solved, experience._dates, run)
 

@@ -163,7 +163,9 @@ def fitted(model: Model, reduce: Callable[[], Experience], progress: bool | None
 
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
-        raise TypeError(f"A model is needed, such as BuhlmannStraub(...), not {model!r}.")
+        raise TypeError(
+            f"A model is needed, such as BuhlmannStraub(...), not {arguments.brief(model)}."
+        )
 
 
 def _same(one: object, other: object) -> bool:

@@ -29,7 +29,7 @@ _MOST_CANCELLED = 1e4
 
 
 def reduce(batch: pl.DataFrame, layout: Layout) -> pl.DataFrame:
-    """From the output of `select_rows` to sums that can be merged."""
+    """From the output of `part_of` to sums that can be merged."""
     rows = batch.lazy()
     if layout.weight is None:
         rows = rows.with_columns(weight=1.0)

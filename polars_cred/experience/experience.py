@@ -34,6 +34,8 @@ class Experience:
     _recipe: dict[str, str]
     # The regressors that are dates.
     _dates: tuple[str, ...]
+    # For a product of models, that of each.
+    _parts: tuple["Experience", ...] = ()
 
     @property
     def rows(self) -> int:
@@ -45,18 +47,28 @@ class Experience:
         for other in others:
             if not isinstance(other, Experience):
                 raise TypeError(f"Only an Experience can be merged, not {type(other).__name__}.")
-            require_same(*({**e._recipe, "dates": str(list(e._dates))} for e in (self, other)))
+            require_same(
+                *(
+                    {**e._recipe, "dates": str(list(e._dates)), "parts": str(len(e._parts))}
+                    for e in (self, other)
+                )
+            )
         parts = [self._cells, *(other._cells for other in others)]
         # A layout's extras are kept only if every part has them.
         shared = [name for name in self._cells.columns if all(name in part for part in parts)]
         parts = _same_key_dtypes([part.select(shared) for part in parts])
         merged = cells.merge(parts, summed=self._recipe["sums"] != _EACH_OBSERVATION)
-        return Experience(merged, self._recipe, self._dates)
+        inner = map(Experience.merge, self._parts, *(other._parts for other in others))
+        return Experience(merged, self._recipe, self._dates, tuple(inner))
 
     def save(self, path: PathLike) -> None:
         """Write one file for `load_experience`. If that fails, a file already there stays whole."""
-        manifest = {"recipe": self._recipe, "dates": self._dates}
-        write_archive(path, "experience", _FORMAT_VERSION, manifest, {"cells": self._cells})
+        own, *parts = ({"recipe": e._recipe, "dates": e._dates} for e in (self, *self._parts))
+        tables = {f"cells_{index}": part._cells for index, part in enumerate(self._parts)}
+        manifest: Manifest = {**own, "parts": parts}
+        write_archive(
+            path, "experience", _FORMAT_VERSION, manifest, {"cells": self._cells} | tables
+        )
 
     def __repr__(self) -> str:
         size = f"{counted(self.rows, 'row')} in {counted(self._cells.height, 'cell')}"
@@ -67,7 +79,11 @@ def load_experience(path: PathLike) -> Experience:
     """Open what `Experience.save` wrote."""
 
     def build(manifest: Manifest, table: Callable[[str], pl.DataFrame]) -> Experience:
-        return Experience(table("cells"), manifest["recipe"], tuple(manifest["dates"]))
+        parts = tuple(
+            Experience(table(f"cells_{index}"), part["recipe"], tuple(part["dates"]))
+            for index, part in enumerate(manifest.get("parts", ()))
+        )
+        return Experience(table("cells"), manifest["recipe"], tuple(manifest["dates"]), parts)
 
     return read_archive(path, "experience", _FORMAT_VERSION, build)
 

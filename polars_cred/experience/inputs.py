@@ -1,5 +1,7 @@
 """The columns of a function that works on priced rows, and is no model."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from polars_cred.common import arguments
@@ -29,7 +31,9 @@ class Inputs:
             elif isinstance(column, Column):
                 columns[ours] = as_number(*resolve(column, schema), describe(column), dates=False)
             else:
-                raise TypeError(f"`{ours}` takes a column name or an expression, not {column!r}.")
+                raise TypeError(
+                    f"`{ours}` takes a column name or an expression, not {arguments.brief(column)}."
+                )
         # The index gives a selection of nothing but numbers the frame's length.
         return frame.select(pl.int_range(pl.len()).alias("length"), **columns).drop("length")
 
@@ -44,7 +48,8 @@ class Inputs:
         column = self._numbers[ours]
         shown = column if isinstance(column, float) else describe(column)
         raise DataError(
-            f"`{ours}` is invalid in {counted(count, 'row')}: {shown} is {show(example)}. {cure}"
+            f"`{ours.split()[0]}` is invalid in {counted(count, 'row')}: {shown} is "
+            f"{show(example)}. {cure}"
         )
 
     def portfolios(self, rows: pl.DataFrame) -> Index:
@@ -56,6 +61,21 @@ class Inputs:
             for ours, name in zip(self.by, self.by_names, strict=True)
         )
         return f" for {', '.join(keys)}" if self.by else ""
+
+
+def named_estimates(estimates: Column | Sequence[Column]) -> dict[str, Column]:
+    """One price or several, each by its column's name."""
+    listed = [estimates] if isinstance(estimates, Column) else estimates
+    if not isinstance(listed, Sequence) or not all(isinstance(each, Column) for each in listed):
+        raise TypeError(
+            f"An estimate is a column name or an expression, not {arguments.brief(estimates)}."
+        )
+    names = [
+        e if isinstance(e, str) else e.meta.output_name(raise_if_undetermined=False) for e in listed
+    ]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"The estimates need one name each, and have {names}. Use `alias`.")
+    return dict(zip(map(str, names), listed, strict=True))
 
 
 def is_bad(name: str, at_least: float | None = None) -> pl.Expr:

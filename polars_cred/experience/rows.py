@@ -14,13 +14,11 @@ from polars_cred.experience.layout import Column, Layout, describe, is_band, is_
 MICROSECONDS_A_DAY = 86_400e6
 
 
-def select_rows(frame: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
-    """The keys, `value`, `weight` and any further inputs. Reads the schema, and no row."""
-    return part_of(select_together(frame, [layout]), 0)
-
-
 def select_together(frame: pl.LazyFrame, layouts: Sequence[Layout]) -> pl.LazyFrame:
-    """The columns of several layouts side by side, so that one scan serves them all."""
+    """Each layout's keys, `value`, `weight` and further inputs, side by side for one scan.
+
+    Reads the schema, and no row.
+    """
     schema, selection, text = frame.collect_schema(), {}, []
     for index, layout in enumerate(layouts):
         arguments.require_columns(layout.labels.values(), schema)

@@ -8,7 +8,7 @@ import polars as pl
 from polars_cred.common import arguments, frames
 from polars_cred.common.arguments import Names
 from polars_cred.common.frames import Frame
-from polars_cred.errors import DataError
+from polars_cred.errors import DataError, warn
 from polars_cred.experience.inputs import Inputs, is_bad
 from polars_cred.experience.layout import Column
 from polars_cred.numerics.arrays import Vector
@@ -25,8 +25,8 @@ def cap_changes(
     *,
     current: Column,
     weight: Column | None = None,
-    down: float | None = None,
-    up: float | None = None,
+    down: float | Column | None = None,
+    up: float | Column | None = None,
     by: Names | None = None,
     name: str = "capped",
 ) -> Frame:
@@ -37,7 +37,7 @@ def cap_changes(
     Args:
         current: Today's rate. Where it is null, the rate is scaled but not capped.
         weight: The exposure to be priced. Left out: 1 a row.
-        down: The largest fall, such as 0.2 for 20%. Left out: no limit.
+        down: The largest fall, such as 0.2 for 20%, or a column of them. Left out: no limit.
         up: The largest rise. Left out: no limit.
         by: Portfolios that each keep their own premium.
 
@@ -47,12 +47,15 @@ def cap_changes(
     """
     if down is None and up is None:
         raise ValueError("Give `down`, `up` or both.")
-    arguments.number("down", down, at_least=0, at_most=1, optional=True)
-    arguments.number("up", up, at_least=0, infinite=True, optional=True)
+    limits = {"down": 1.0 if down is None else down, "up": math.inf if up is None else up}
+    for side, most in {"down": 1, "up": math.inf}.items():
+        if not isinstance(limit := limits[side], Column):
+            arguments.number(side, limit, at_least=0, at_most=most, infinite=True)
+            limits[side] = float(limit)
     source = frames.lazy(frame)
     schema = frames.with_column(source.collect_schema(), name)
     inputs = Inputs(
-        by, proposed=proposed, current=current, weight=1.0 if weight is None else weight
+        by, proposed=proposed, current=current, weight=1.0 if weight is None else weight, **limits
     )
     inputs.select(source)
 
@@ -67,22 +70,28 @@ def cap_changes(
             "If there is none, make it null.",
             current=now.is_not_null() & (is_bad("current") | (now <= 0)),
         )
+        inputs.require(
+            given,
+            "A cap is a share from 0 up, and a fall is at most 1.",
+            down=now.is_not_null() & (is_bad("down", at_least=0) | (pl.col("down") > 1)),
+            up=now.is_not_null() & is_bad("up", at_least=0) & pl.col("up").ne_missing(math.inf),
+        )
         rates = np.empty(rows.height)
         if rows.height:
             given = given.sort(inputs.by) if inputs.by else given
-            rates[given["index"]] = _capped(
-                given, inputs, 1 if down is None else down, math.inf if up is None else up
-            )
+            rates[given["index"]] = _capped(given, inputs)
         return rows.hstack([pl.Series(name, rates)])
 
     return frames.transform(frame, lambda rows: rows.map_batches(capped, schema=schema))
 
 
-def _capped(rows: pl.DataFrame, inputs: Inputs, down: float, up: float) -> Vector:
+def _capped(rows: pl.DataFrame, inputs: Inputs) -> Vector:
     portfolios = Segments(inputs.portfolios(rows))
-    w, proposed, current = (rows[each].to_numpy() for each in ("weight", "proposed", "current"))
-    low = np.where(np.isnan(current), 0, (1 - down) * current)
-    high = np.where(np.isnan(current), np.inf, (1 + up) * current)
+    w, proposed, current, down, up = (
+        rows[each].to_numpy() for each in ("weight", "proposed", "current", "down", "up")
+    )
+    new = np.isnan(current)
+    low, high = np.where(new, 0, (1 - down) * current), np.where(new, np.inf, (1 + up) * current)
     total, moves = portfolios.sum(w * proposed), (proposed > 0) & (w > 0)
 
     def rates(factor: Vector) -> Vector:
@@ -91,7 +100,9 @@ def _capped(rows: pl.DataFrame, inputs: Inputs, down: float, up: float) -> Vecto
     def excess(factor: Vector) -> Vector:
         return portfolios.sum(w * rates(factor)) - total
 
-    least, most = portfolios.sum(w * low), portfolios.sum(w * np.where(moves, high, low))
+    # Rows without a current rate share in the factor, but are not there to make up for the caps.
+    least = portfolios.sum(w * np.where(new, proposed, low))
+    most = portfolios.sum(w * np.where(new, proposed, np.where(moves, high, low)))
     if (short := (total < least * (1 - _ROUNDING)) | (total > most * (1 + _ROUNDING))).any():
         at = int(short.argmax())
         raise DataError(
@@ -106,6 +117,15 @@ def _capped(rows: pl.DataFrame, inputs: Inputs, down: float, up: float) -> Vecto
         ratio(total, portfolios.sum(w * proposed * ~limited)),
     )
     ones = np.ones_like(total)
-    return rates(
-        root_between(excess, ones, np.where(excess(ones) > 0, 0, np.maximum(largest, 1)), 0)
-    )
+    factor = root_between(excess, ones, np.where(excess(ones) > 0, 0, np.maximum(largest, 1)), 0)
+    widest = [portfolios.max(np.where(new, 0, each)) + 1e-9 for each in (down, up)]
+    if (
+        far := portfolios.any(new & moves) & ((1 - factor > widest[0]) | (factor - 1 > widest[1]))
+    ).any():
+        at = int(far.argmax())
+        warn(
+            f"The rows without a current rate move by {factor[at] - 1:+.1%} from their proposed "
+            f"rates{inputs.where(rows, int(portfolios.starts[at]))}, which is more than the caps "
+            "allow the others. Leave them out of the capping, or widen the caps."
+        )
+    return rates(factor)

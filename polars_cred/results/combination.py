@@ -11,14 +11,22 @@ from polars_cred.common.frames import side_by_side, with_names
 from polars_cred.errors import DataError
 from polars_cred.results.balance import balance
 from polars_cred.results.predict import predict
-from polars_cred.results.record import Predictor, Record, Term, severity_of, weighted_by_exposure
+from polars_cred.results.record import (
+    Predictor,
+    Record,
+    Term,
+    counts_agree,
+    severity_of,
+    weighted_by_exposure,
+)
 from polars_cred.version import __version__
 
 # Where no fit has all the factors, the table has their combinations, up to so many.
 _MOST_CELLS = 1_000_000
 
 
-def combination(records: Sequence[Record]) -> Record:
+def combination(records: Sequence[Record], given: pl.DataFrame | None = None) -> Record:
+    """`given` are cells with all the keys, their `n`, `weight` and `observed` cost, if known."""
     parts = tuple(part for record in records for part in record.parts or (record,))
     by = max((part.by for part in parts), key=len)
     if any(not set(part.by) <= set(by) for part in parts):
@@ -29,20 +37,24 @@ def combination(records: Sequence[Record]) -> Record:
     covering = [part for part in parts if {*part.by, *part.keys} == {*by, *keys}]
     frequency = weighted_by_exposure(parts)
     lead = frequency if any(part is frequency for part in covering) else None
-    cells = _joined(parts) if lead is None else lead.table
+    known = given if lead is None else lead.table
+    cells = _joined(parts) if known is None else known
     rows = side_by_side([cells[name] for name in by + keys])
     # A frame without columns has no rows to predict.
     asked = rows if rows.width else pl.DataFrame({"row": [0]})
 
     unknown = pl.repeat(None, cells.height, dtype=pl.Float64, eager=True)
-    n, weight = (unknown, unknown) if lead is None else (lead.table["n"], lead.table["weight"])
+    n, weight = (unknown, unknown) if known is None else (known["n"], known["weight"])
     estimate = math.prod(
         (part.table["estimate"] if part is lead else _estimates(part, asked) for part in parts),
         start=unknown.fill_null(1.0),
     )
     observed = unknown
     severity = severity_of(frequency, parts)
-    if lead is not None and severity is not None and any(part is severity for part in covering):
+    same_cells = any(part is severity and counts_agree(frequency, part) for part in covering)
+    if given is not None and given.height == cells.height:
+        observed = given["observed"]
+    elif lead is not None and severity is not None and same_cells:
         sizes = _looked_up(severity, asked, "observed")
         observed = lead.table["observed"] * sizes.zip_with(
             lead.table["observed"] != 0, lead.table["observed"]
@@ -60,20 +72,16 @@ def combination(records: Sequence[Record]) -> Record:
     totals = totals.with_columns(loss=pl.lit(None, pl.Float64) if actual is None else actual)
     totals = totals.with_columns(
         ratio=(pl.col("premium") / pl.col("loss")).fill_nan(None),
-        weight=pl.when(lead is not None).then("weight"),
+        weight=pl.when(known is not None).then("weight"),
     )
 
     values = {"n": n, "weight": weight, "observed": observed, "estimate": estimate}
     kept = [part.warnings for part in parts if part.warnings is not None]
-    return Record(
+    record = Record(
         model="combine",
-        title="Product of fits",
+        title="Combined rates",
         arguments={},
-        assumptions=[
-            f"fit {number}: {text}"
-            for number, part in enumerate(parts, 1)
-            for text in part.assumptions
-        ],
+        assumptions=[],
         by=by,
         keys=keys,
         data=frequency.data,
@@ -87,6 +95,11 @@ def combination(records: Sequence[Record]) -> Record:
         levels={},
         predictor=Predictor((), "product"),
         parts=parts,
+    )
+    if all(each.indicated is None for each in records):
+        return record
+    return replace(
+        record, indicated=combination([each.indicated or each for each in records], given)
     )
 
 
@@ -148,7 +161,7 @@ def _parameters(parts: Sequence[Record], by: list[str]) -> pl.DataFrame:
         tables.append(
             own.with_columns(
                 term=pl.concat_str(
-                    pl.lit(f"fit {number}"), "term", separator=": ", ignore_nulls=True
+                    pl.lit(part.name or f"fit {number}"), "term", separator=": ", ignore_nulls=True
                 )
             )
         )

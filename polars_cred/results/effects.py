@@ -188,12 +188,16 @@ def _factor(record: Record, term: Term) -> tuple[Factor, Index]:
         table = table.with_columns(down=keys[-2], across=keys[-1])
     if "levels" in term.prior:
         table = table.with_columns(term.prior["levels"])
-    names = [key.name for key in keys[:width]]
-    owner = np.zeros(level.height, dtype=np.intp)
-    if width:
-        owner = rows_in([record.balance[:, i].alias(name) for i, name in enumerate(names)], level)
     codes = np.empty(0, dtype=np.intp) if "effects" in term.tables else rows_in(keys, rows)
-    return Factor(term, table, codes), np.searchsorted(owner, np.arange(record.balance.height + 1))
+    return Factor(term, table, codes), level_starts(record, level)
+
+
+def level_starts(record: Record, level: pl.DataFrame) -> Index:
+    """Where each portfolio's rows of one of `levels` start, and where the last ones end."""
+    if not record.by:
+        return np.array([0, level.height])
+    keys = [key.alias(name) for key, name in zip(record.balance, record.by, strict=False)]
+    return np.searchsorted(rows_in(keys, level), np.arange(record.balance.height + 1))
 
 
 def _interaction(part: Factor, record: Record, others: dict[str, Factor], start: int) -> Factor:

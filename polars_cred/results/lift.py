@@ -1,21 +1,25 @@
 """Bands of equal weight, from the lowest estimates to the highest."""
 
+from collections.abc import Collection
+
 import polars as pl
 
 from polars_cred.common.expressions import Groups
 
-_SUMS = ("weight", "actual", "expected")
+SUMS = ("weight", "actual", "expected")
 
 
-def in_bands(cells: pl.DataFrame, by: list[str], bands: int) -> pl.DataFrame:
-    """Each `band`'s sums, from those of each `estimate`.
+def in_bands(
+    cells: pl.DataFrame, by: list[str], bands: int, squares: Collection[str] = ()
+) -> pl.DataFrame:
+    """Each `band`'s sums, from those of each value of `order`. All other columns are sums.
 
-    An estimate that straddles a border is shared between the bands. So they have exactly equal
-    weight, and the order of rows with the same estimate plays no part.
+    A value that straddles a border is shared between the bands, and its `squares` by the squares of
+    the shares. So the bands have exactly equal weight, and the order of tied rows plays no part.
     """
     w, start, end, band = map(pl.col, ("weight", "start", "end", "band"))
-    portfolio = Groups(by)
-    rates = cells.lazy().group_by(*by, "estimate").agg(pl.sum(*_SUMS)).sort(*by, "estimate")
+    portfolio, sums = Groups(by), [name for name in cells.columns if name not in (*by, "order")]
+    rates = cells.lazy().group_by(*by, "order").agg(pl.sum(*sums)).sort(*by, "order")
     rates = rates.with_columns(scale=(bands / portfolio.sum(w)).replace(float("inf"), 0.0))
     rates = rates.with_columns(end=portfolio.over(w.cum_sum()) * pl.col("scale"))
     rates = rates.with_columns(start=portfolio.over(end.shift(fill_value=0.0)))
@@ -27,7 +31,6 @@ def in_bands(cells: pl.DataFrame, by: list[str], bands: int) -> pl.DataFrame:
         lower_bound=0
     )
     shares = spans.with_columns(whole=band.list.len() == 1).explode("band", empty_as_null=False)
-    shares = shares.with_columns(
-        pl.col(_SUMS) * pl.when("whole").then(1.0).otherwise(overlap / (end - start))
-    )
-    return shares.group_by(*by, band + 1).agg(pl.sum(*_SUMS)).sort(*by, "band").collect()
+    share = pl.when("whole").then(1.0).otherwise(overlap / (end - start))
+    shares = shares.with_columns(pl.col(name) * share ** (1 + (name in squares)) for name in sums)
+    return shares.group_by(*by, band + 1).agg(pl.sum(*sums)).sort(*by, "band").collect()

@@ -32,6 +32,13 @@ def predict(
     return rows.frame.drop(rows.added[:-1]).rename({estimate: name})
 
 
+def term_values(record: Record, term: Term, frame: pl.DataFrame) -> Vector:
+    """What one term of the fit is on each row."""
+    rows = _Rows(frame.lazy(), "_".join(["estimate", *frame.columns]))
+    name = rows.add(_value(term, record, rows, Watch("", "ignore", lambda _: None)))
+    return rows.frame.select(name).collect().to_series().to_numpy()
+
+
 def _estimate(record: Record, rows: "_Rows", watch: Watch) -> pl.Expr:
     if record.parts:
         return math.prod((_estimate(part, rows, watch) for part in record.parts), start=pl.lit(1.0))

@@ -25,7 +25,7 @@ COLUMNS = ["factor", "level", "weight", "observed", "z", "relativity", "std_erro
 DAYS_A_YEAR = 365.25
 # Past this slope on the log scale, the relativity is for less than one unit, or it could overflow.
 _STEEPEST = 100
-# What the charts and the workbook need beyond COLUMNS. The last three are a regressor's.
+# What the charts and the workbook need beyond COLUMNS. The last four are a regressor's.
 _MORE: dict[str, Any] = {
     "is_base": pl.Boolean,
     "kind": pl.String,
@@ -37,6 +37,7 @@ _MORE: dict[str, Any] = {
     "comparable": pl.Float64,
     "origin": pl.Float64,
     "slope": pl.Float64,
+    "unit": pl.Float64,
     "is_date": pl.Boolean,
 }
 
@@ -130,8 +131,11 @@ def filings(record: Record, base: Base, *, with_errors: bool = True) -> list[Fil
         return tables
     # A selection changes no row, and no weight by which a base level is chosen.
     before = filings(record.indicated, base, with_errors=False)
+    of_parts = pl.col(r"^relativity_\d+$")
     return [
-        replace(each, table=each.table.with_columns(indicated=old.table["relativity"]))
+        replace(
+            each, table=each.table.with_columns(old.table.select(of_parts, indicated="relativity"))
+        )
         for each, old in zip(tables, before, strict=True)
     ]
 
@@ -243,7 +247,7 @@ def _table(
         premium = join(premium, at_origin)
         tables.append(row)
     each = (
-        f"{name}_{index}" for index in range(len(parts)) for name in ("relativity", "z", "weight")
+        f"{name}_{index}" for index in range(len(parts)) for name in ("relativity", "z", "loss")
     )
     more = _MORE | dict.fromkeys(each, pl.Float64())
     table = pl.concat([*tables, pl.DataFrame(schema=more)], how="diagonal")
@@ -257,7 +261,8 @@ def _of_part(
     own = factor.table[rows]
     effect, at_base = own["effect"], own["effect"][base]
     yield (effect / (at_base or 1) if multiply else effect - at_base).alias(f"relativity_{index}")
-    yield from (own[name].alias(f"{name}_{index}") for name in ("z", "weight"))
+    yield own["z"].alias(f"z_{index}")
+    yield (own["weight"] * own["observed"]).alias(f"loss_{index}")
     if factor.sides:
         yield from own.select("down", "across")
         yield pl.Series("sides", [[side.name for side in factor.sides]] * own.height)
@@ -285,13 +290,13 @@ def _joined(rows: list[pl.DataFrame], parts: int, join: Any) -> pl.DataFrame:
         # No claims have no sizes, and cost nothing.
         none = np.any([each.to_numpy() == 0 for each in values], axis=0)
         found = np.where(none, 0.0, np.prod([each.to_numpy() for each in values], axis=0))
-        return pl.Series(found if everywhere else found * np.nan, nan_to_null=True)
+        return pl.Series(found, nan_to_null=True)
 
     return first.select(
         "level",
         "position",
         "weight",
-        observed=product([each["observed"] for each in rows]),
+        observed=pl.when(everywhere).then(product([each["observed"] for each in rows])),
         comparable=product([each["observed"] / each["base"] for each in rows]),
         # A product has a credibility only where its parts agree.
         z=pl.when(pl.all_horizontal(each["z"] == first["z"] for each in rows)).then("z"),
@@ -324,6 +329,7 @@ def _slope_row(
         "is_base": False,
         "origin": origin,
         "slope": slope,
+        "unit": unit,
         "is_date": is_date,
     }
     return pl.DataFrame(row), np.exp(at_origin) if multiply else at_origin

@@ -15,7 +15,8 @@ from polars_cred.experience.layout import Layout, show
 from polars_cred.experience.report import report
 from polars_cred.experience.rows import MICROSECONDS_A_DAY, select_together
 from polars_cred.experience.rules import OBSERVED, status
-from polars_cred.validation.scores import BASELINES, SCORES, score, when, with_baselines
+from polars_cred.validation.baselines import BASELINES, scores_by_period, when, with_baselines
+from polars_cred.validation.measures import SCORES
 from polars_cred.validation.splits import (
     Models,
     Splits,
@@ -63,8 +64,12 @@ def backtest(
         raise ValueError(f"Column {period!r} is named like a column of the result. Rename it.")
     source = frames.lazy(frame)
     own: list[Layout] = [driver.layout_of(model) for model in named.values()]
-    target = _target(own, period)
-    layouts = [target, *(split_by(each, period) for each in own)]
+    require_comparable(own)
+    every: list[Layout] = [
+        layout for model in named.values() for layout in driver.layouts_of(model)
+    ]
+    target = _target(every, period)
+    layouts: list[Layout] = [target, *(split_by(each, period) for each in every)]
     rows, dtypes = select_together(source, layouts), source.collect_schema()
     schema = pl.Schema(
         {"model": pl.String(), period: dtypes[period], **dict.fromkeys(SCORES, pl.Float64())}
@@ -74,13 +79,10 @@ def backtest(
         actual, *reduced = fold(rows, layouts)
         report(target, actual := judge(actual, target), findings)
         actual = with_baselines(actual.filter(status == OBSERVED), target, own[0], in_time=True)
-        splits = [
-            Splits(model, name, cells, dtypes, in_time=True)
-            for (name, model), cells in zip(named.items(), reduced, strict=True)
-        ]
+        splits = Splits.of(named, reduced, dtypes, in_time=True)
         predicted = _predictions(splits, actual, target, start, dtypes)
         findings.extend(finding for each in splits for finding in each.findings())
-        table = score(predicted, [*named, *BASELINES], power, new_risks=new_risks)
+        table = scores_by_period(predicted, [*named, *BASELINES], power, new_risks=new_risks)
         table.columns = schema.names()
         return table
 
@@ -93,7 +95,6 @@ def backtest(
 
 def _target(layouts: list[Layout], period: str) -> Layout:
     """What is scored: each period's sums, by all the models' keys together."""
-    require_comparable(layouts)
     regressors = [
         each.covariates[ours] for each in layouts if each.split_periods for ours in each.regressors
     ]

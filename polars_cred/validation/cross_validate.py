@@ -12,8 +12,9 @@ from polars_cred.experience.fold import fold
 from polars_cred.experience.layout import Column, Layout
 from polars_cred.experience.rows import resolve, select_together
 from polars_cred.experience.rules import OBSERVED, status, weight
+from polars_cred.validation.baselines import BASELINES, scores_by_period, with_baselines
 from polars_cred.validation.held_out import check_folds, estimates, fold_labels, observation_keys
-from polars_cred.validation.scores import BASELINES, SCORES, score, with_baselines
+from polars_cred.validation.measures import SCORES
 from polars_cred.validation.splits import Models, named_models, require_comparable
 
 
@@ -46,6 +47,7 @@ def cross_validate(
         source.collect_schema(),
     )
     require_comparable(layouts)
+    layouts = [layout for model in chosen.values() for layout in driver.layouts_of(model)]
     select_together(source, layouts)
     check_folds(folds, seed, dtypes)
     label = resolve(folds, dtypes)[1] if isinstance(folds, Column) else pl.Int64()
@@ -59,7 +61,7 @@ def cross_validate(
             labels = fold_labels(rows, folds, seed, layouts)
             found = estimates(rows, chosen, labels, findings)
             actual = _observations(rows, layouts, labels, found)
-        table = score(actual, [*chosen, *BASELINES], power, new_risks=True, gini=True)
+        table = scores_by_period(actual, [*chosen, *BASELINES], power, new_risks=True, gini=True)
         return table.rename({"period": "fold"}).cast(schema)
 
     return frames.deferred(frame, source, scores, schema)

@@ -44,8 +44,10 @@ def held_out(
         raise ValueError("Give exactly one of `period` and `folds`.")
     arguments.column_name("period", period)
     if not isinstance(model, Model):
-        raise TypeError(f"One model is needed, such as BuhlmannStraub(...), not {model!r}.")
-    source, models, layouts = frames.lazy(frame), named_models(model), [driver.layout_of(model)]
+        raise TypeError(
+            f"One model is needed, such as BuhlmannStraub(...), not {arguments.brief(model)}."
+        )
+    source, models, layouts = frames.lazy(frame), named_models(model), driver.layouts_of(model)
     all_keys(layouts, period)
     select_together(source, layouts)
     split = period if folds is None else folds
@@ -119,15 +121,14 @@ def estimates(
     """Each model's, for every row. With `period`, that is the column that the labels are of."""
     in_time = period is not None
     column = "_".join(["fold", *rows.columns])
-    layouts = [split_by(driver.layout_of(model), column) for model in models.values()]
+    layouts = [
+        split_by(each, column) for model in models.values() for each in driver.layouts_of(model)
+    ]
     reduced = fold(select_together(rows.hstack([labels.alias(column)]).lazy(), layouts), layouts)
     distinct = in_time_order(labels, period) if period is not None else labels.unique().sort()
     found = []
-    for (name, model), cells in zip(models.items(), reduced, strict=True):
-        splits, values = (
-            Splits(model, name, cells, rows.schema, in_time),
-            np.full(rows.height, np.nan),
-        )
+    for splits in Splits.of(models, reduced, rows.schema, in_time=in_time):
+        values = np.full(rows.height, np.nan)
         for index, experience in enumerate(splits.experiences(distinct)):
             own, label = labels == distinct.slice(index, 1), distinct[index]
             try:

@@ -19,9 +19,14 @@ from polars_cred.estimation.run import Run
 from polars_cred.experience.experience import Experience, recipe
 from polars_cred.experience.layout import Layout, show
 from polars_cred.results.predict import predict
-from polars_cred.validation.scores import BASELINES
+from polars_cred.results.record import Record
+from polars_cred.validation.baselines import BASELINES
 
 Models = Model | Sequence[Model] | Mapping[str, Model]
+_DRIFT = (
+    "The risks drift, but folds can only price a row at the next period's rate, and not at its "
+    "own. That is unfair to this model. Use `backtest`, or `held_out` with `period`."
+)
 
 
 def named_models(models: Models) -> dict[str, Model]:
@@ -85,11 +90,28 @@ class Splits:
 
     model: Model
     name: str
-    cells: pl.DataFrame
+    # For each of its layouts.
+    cells: list[pl.DataFrame]
     dtypes: pl.Schema
     # Whether a fit sees the earlier labels, or all the others.
     in_time: bool
     _said: dict[str, list[str]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        models: Mapping[str, Model],
+        reduced: list[pl.DataFrame],
+        dtypes: pl.Schema,
+        *,
+        in_time: bool,
+    ) -> list["Splits"]:
+        """From the cells of all the models' layouts, in their order."""
+        cells = iter(reduced)
+        return [
+            cls(model, name, [next(cells) for _ in driver.layouts_of(model)], dtypes, in_time)
+            for name, model in models.items()
+        ]
 
     def experiences(self, labels: pl.Series) -> Iterator[Experience]:
         """For each label, what its fit may see."""
@@ -107,11 +129,9 @@ class Splits:
             if isinstance(finding, NothingFittedWarning):
                 raise TooLittleData(str(finding))
         if not self.in_time:
-            # A risk that drifts cannot be priced in the past, so it gets the next period's price.
-            terms = (
-                replace(t, times=None) if "step" in t.along else t for t in record.predictor.terms
-            )
-            record = replace(record, predictor=replace(record.predictor, terms=tuple(terms)))
+            record, drifts = _at_the_next_period(record)
+            if drifts:
+                self.note(_DRIFT, label)
         name = "_".join(["estimate", *rows.columns])
         priced = predict(record, rows.lazy(), name, "ignore", say=lambda _: None).collect()
         for finding in run.findings:
@@ -133,7 +153,20 @@ class Splits:
         ]
 
     def _part(self, rows: pl.Expr) -> Experience:
-        layout = driver.layout_of(self.model)
-        renamed = {f"by_{index + 1}": name for index, name in enumerate(layout.by)}
-        cells = self.cells.filter(rows).drop("by_0").rename(renamed)
-        return Experience(cells, recipe(layout), layout.dates(self.dtypes))
+        parts = []
+        for layout, cells in zip(driver.layouts_of(self.model), self.cells, strict=True):
+            renamed = {f"by_{index + 1}": name for index, name in enumerate(layout.by)}
+            parts.append(cells.filter(rows).drop("by_0").rename(renamed))
+        return driver.experience_of(self.model, parts, self.dtypes)
+
+
+def _at_the_next_period(record: Record) -> tuple[Record, bool]:
+    """A risk that drifts cannot be priced in the past. Also says whether any does."""
+    parts = [_at_the_next_period(part) for part in record.parts]
+    drifting = [term for term in record.predictor.terms if "step" in term.along]
+    terms = tuple(replace(t, times=None) if t in drifting else t for t in record.predictor.terms)
+    drifts = any((term.along["growth"][:, -1] < 0).any() for term in drifting)
+    record = replace(
+        record, predictor=replace(record.predictor, terms=terms), parts=tuple(p for p, _ in parts)
+    )
+    return record, drifts or any(each for _, each in parts)

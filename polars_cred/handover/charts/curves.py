@@ -43,6 +43,8 @@ def curve(alt: Any, name: str, rows: pl.DataFrame, dtype: pl.DataType, multiply:
         low, middle, high = np.quantile(rows["position"].to_numpy(), [0, 0.5, 1])
         skewed = low > 0 and high > 10 * middle
         axis.format = "~s" if high >= 10_000 else "~f"
+        if dtype.is_integer():
+            axis.tickMinStep = 1
         if skewed:
             axis.values = common.round_values(low, high)
         scale = alt.Scale(type="log" if skewed else "linear", zero=False, nice=False, padding=8)
@@ -64,10 +66,16 @@ def curve(alt: Any, name: str, rows: pl.DataFrame, dtype: pl.DataType, multiply:
     is_smooth = rows["kind"][0] == "ordered"
     line = "complement" if rows["complement"].count() else "relativity"
     layers = [
-        levels.mark_area(color=BLUE, opacity=0.18).encode(x(False), alt.Y("lower:Q", **y), alt.Y2("upper:Q")),
-        *[levels.mark_line(color=BLUE, strokeWidth=1.5).encode(x(False), alt.Y(f"{line}:Q", **y))] * is_smooth,
+        levels.mark_area(color=BLUE, opacity=0.18).encode(
+            x(False), alt.Y("lower:Q", **y), alt.Y2("upper:Q")
+        ),
+        *[levels.mark_line(color=BLUE, strokeWidth=1.5).encode(x(False), alt.Y(f"{line}:Q", **y))]
+        * is_smooth,
         points.mark_point(filled=True, size=45 if rows.height < 30 else 16, opacity=0.8).encode(
-            x(False), alt.Y("value:Q", **y), colour, shape,
+            x(False),
+            alt.Y("value:Q", **y),
+            colour,
+            shape,
             tooltip=["label:N", "variable:N", "value:Q", "z:Q", "weight:Q"],
         ),
     ]

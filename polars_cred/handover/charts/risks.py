@@ -10,7 +10,7 @@ from polars_cred.handover.charts.common import BLUE, GREY, NORMAL_95, ORANGE, RO
 from polars_cred.results.record import Record
 
 # Estimates that differ by more than this factor get a log scale.
-_WIDE = 50
+_WIDE = 20
 _SERIES = {
     "estimate": (BLUE, "circle"),
     "observed": (ORANGE, "diamond"),

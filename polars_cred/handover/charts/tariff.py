@@ -12,7 +12,7 @@ from polars_cred.handover import summary
 from polars_cred.handover.charts import common, curves
 from polars_cred.handover.charts.common import BLUE, NORMAL_95, ORANGE, ROW, WIDTH, source
 from polars_cred.results.labels import joined_text
-from polars_cred.results.lift import in_bands
+from polars_cred.results.lift import SUMS, in_bands
 from polars_cred.results.record import Record
 from polars_cred.results.relativities import Base, multiplies, relativities
 
@@ -22,7 +22,6 @@ _MOST_PORTFOLIOS = 6
 # Numbers that are not smooth are drawn along an axis too, up to so many. More are likely codes.
 _MOST_ALONG = 130
 _MOST_LEVELS = 20
-_SUMS = ["band", "weight", "actual", "expected"]
 
 
 def relativities_chart(
@@ -77,6 +76,7 @@ def relativities_chart(
         + (" of the indicated relativity." if record.indicated else "."),
         "Observed values are not adjusted for the other factors."
         + " They are relative to the base rate." * rated,
+        "Where only some parts have a factor, the observed values are theirs." * bool(record.parts),
         "Points past the scale are drawn at its edge." + " Rates of 0 are not drawn." * multiply,
     ]
     figure = alt.vconcat(*(panel for panels in drawn.values() for panel in panels))
@@ -144,12 +144,12 @@ def lift(alt: Any, record: Record, most: int | None, bands: pl.DataFrame | None)
             actual=pl.col("weight") * observed, expected=pl.col("weight") * pl.col("estimate")
         )
         bands, note = (
-            in_bands(cells, [], most or 10),
+            in_bands(cells.select(*SUMS, order="estimate"), [], most or 10),
             f"{note} On the fitted data, which flatters a model.",
         )
     elif (
         not isinstance(bands, pl.DataFrame)
-        or _SUMS not in (bands.columns[:4], bands.columns[1:5])
+        or ["band", *SUMS] not in (bands.columns[:4], bands.columns[1:5])
         or bands.columns[0] not in ("band", "estimate")
     ):
         raise TypeError(

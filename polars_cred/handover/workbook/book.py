@@ -18,7 +18,7 @@ from polars_cred.handover import summary
 from polars_cred.handover.workbook.formulas import add_formulas
 from polars_cred.handover.workbook.glossary import COLUMNS, column_meanings, meanings
 from polars_cred.handover.workbook.rating import Rating
-from polars_cred.handover.workbook.writer import MOST_ROWS, Sheet, Writer
+from polars_cred.handover.workbook.writer import LINE, MOST_ROWS, Sheet, Writer
 from polars_cred.results.labels import natural_order, portfolio_of_rows
 from polars_cred.results.record import Record
 from polars_cred.results.relativities import Base, has_relativities
@@ -27,8 +27,8 @@ from polars_cred.version import __version__
 # A tariff's cells follow from its relativities, so past this many they are written only on request.
 MOST_CELLS = 50_000
 _LONGEST_NAME = 31
-# The summary's text, in characters; and a line of it, in points.
-_TEXT_WIDTH, _LINE = 100, 15
+# Of the summary's text, in characters.
+_TEXT_WIDTH = 100
 
 
 def write(
@@ -208,7 +208,7 @@ def _summary(
         writer.cell(sheet, row, 0, heading, writer.format(bold=True, valign="top"))
         for entry in entries:
             # A spreadsheet does not always fit a row to its wrapped text.
-            sheet.set_row(row, min(_LINE * max(len(textwrap.wrap(entry, _TEXT_WIDTH - 5)), 1), 409))
+            sheet.set_row(row, min(LINE * max(len(textwrap.wrap(entry, _TEXT_WIDTH - 5)), 1), 409))
             writer.cell(sheet, row, 1, entry, writer.format(text_wrap=True, valign="top"))
             row += 1
         row += 1

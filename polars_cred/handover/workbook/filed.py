@@ -40,10 +40,21 @@ def filed(
 
     columns = [pl.col(name) for name in [*by, *public_columns(record)]]
     if severity_of(parts[0], parts) is not None:
-        columns.insert(len(by) + 3, pl.col("weight_1").alias("claims"))
+        columns.insert(
+            len(by) + 3,
+            pl.coalesce(
+                "loss_0",
+                pl.when(
+                    pl.col("relativity_0").is_null() & pl.col("relativity_1").is_not_null()
+                ).then("weight"),
+            ).alias("claims"),
+        )
     for index, name in enumerate(part_names(record, parts) if record.parts else ()):
         columns += [
-            pl.col(f"{each}_{index}").alias(f"{name} {each}") for each in ("relativity", "z")
+            pl.col(f"relativity_{index}").alias(
+                f"{name} {'indicated' if record.indicated else 'relativity'}"
+            ),
+            pl.col(f"z_{index}").alias(f"{name} z"),
         ]
     if shifts:
         columns.append(pl.when(factor.is_in(list(shifts))).then("position"))

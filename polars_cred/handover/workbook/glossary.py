@@ -86,6 +86,11 @@ def column_meanings(record: Record, columns: list[str]) -> list[str]:
         found["observed"] += " or for the base rate"
         found["relativity"] += ", on top of the base rate"
         found["base_premium"] += ", before it is multiplied by the risk's base rate"
+    terms = (term for part in record.parts or (record,) for term in part.predictor.terms)
+    if any("portfolios" in term.prior for term in terms):
+        found["z"] += ". On a curve or a map, the rest goes to its neighbours' experience"
     if record.parts:
+        found["weight"] += ". For a factor of the severity alone it is claims"
+        found["observed"] += ". It is blank unless every part has the factor"
         found["z"] += ". It is blank where the parts differ: each has its own column"
     return [f"{name}: {text}" for name, text in found.items() if name in columns]

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -15,7 +16,9 @@ MOST_ROWS, _MOST_CHARACTERS = 1_048_576, 32_767
 _DIGITS, _FIRST_YEAR = 15, 1901
 # A wider table, in characters, is printed across the page.
 _PORTRAIT = 100
-_HEADER = {"bold": True, "font_color": "white", "bg_color": "#1f5fa8"}
+# The height of a line of text, in points.
+LINE = 15
+_HEADER = {"bold": True, "font_color": "white", "bg_color": "#1f5fa8", "text_wrap": True}
 
 
 class Formula(NamedTuple):
@@ -96,13 +99,17 @@ class Writer:
             pattern, width = _appearance(
                 column.alias("values"), mixed=index < source.keys or column.name == "value"
             )
-            widths.append(min(max(width, len(column.name) + 3), 90) + 2)
+            widths.append(
+                min(max(width, max(map(len, column.name.split()), default=0) + 3), 90) + 2
+            )
             sheet.set_column(index, index, widths[-1])
             # Text would otherwise run into the numbers on its left.
             indent = {"indent": 1} if index and not column.dtype.is_numeric() else {}
             styles.append(self.format(num_format=pattern, **indent))
         if sum(widths) > _PORTRAIT:
             sheet.set_landscape()
+        lines = (len(textwrap.wrap(c.name, w - 2)) for c, w in zip(columns, widths, strict=True))
+        sheet.set_row(0, LINE * max(1, *lines))
         self.header(
             sheet,
             0,
@@ -138,7 +145,8 @@ class Writer:
 
 def _for_print(sheet: Any) -> None:
     sheet.fit_to_pages(1, 0)
-    sheet.set_footer("&L&A&RPage &P of &N")
+    sheet.set_header("&L&A")
+    sheet.set_footer("&RPage &P of &N")
 
 
 def _text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:
