@@ -1,6 +1,9 @@
 """Fit on a Dask cluster: workers reduce pieces of Parquet files, which merge in a tree."""
 
-from collections.abc import Callable, Iterable
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -8,7 +11,9 @@ import polars as pl
 
 from polars_cred.common import arguments, extras
 from polars_cred.common.files import PathLike
-from polars_cred.distributed.pieces import Piece, StorageOptions, naming, pieces
+from polars_cred.distributed.listing import StorageOptions
+from polars_cred.distributed.pieces import Piece, naming, pieces
+from polars_cred.errors import warn
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model, fitted, require_model
 from polars_cred.experience.experience import Experience
@@ -17,7 +22,11 @@ from polars_cred.fit import Fit
 
 Prepare = Callable[[pl.LazyFrame], pl.LazyFrame]
 
+# Each distinct warning's text, and its kind.
+Said = dict[str, type[Warning]]
+
 _BRANCHES = 4
+_MOST_WARNINGS = 10
 
 
 @arguments.suggesting
@@ -58,23 +67,61 @@ def fit_distributed(
         ]
         while len(tasks) > 1:
             groups = (tasks[start : start + _BRANCHES] for start in range(0, len(tasks), _BRANCHES))
-            tasks = [delayed(driver.merged, pure=False)(*group) for group in groups]
+            tasks = [delayed(_merged, pure=False)(*group) for group in groups]
         future = client.compute(tasks[0])
         try:
-            experience: Experience = future.result()
+            result: tuple[Experience, Said] = future.result()
         finally:
             future.cancel()
+        experience, said = result
+        for text, kind in list(said.items())[:_MOST_WARNINGS]:
+            warnings.warn_explicit(f"In a piece of the data: {text}", kind, "polars_cred", 0)
+        if (more := len(said) - _MOST_WARNINGS) > 0:
+            warn(f"The workers gave {more:,} more warnings.")
         return experience
 
     return fitted(model, reduce, progress)
 
 
-def _reduce(model: Model, piece: Piece, prepare: Prepare | None) -> Experience:
-    with naming(piece.file):
+class _Listener:
+    """Python's warnings are the whole process's, so a worker's threads must share one catcher."""
+
+    def __init__(self) -> None:
+        self._lock, self._stack, self._tasks = threading.Lock(), ExitStack(), 0
+        self._caught: list[warnings.WarningMessage] = []
+
+    @contextmanager
+    def listening(self) -> Iterator[Said]:
+        with self._lock:
+            if not self._tasks:
+                self._caught = self._stack.enter_context(warnings.catch_warnings(record=True))
+                warnings.simplefilter("always", UserWarning)
+            self._tasks, start = self._tasks + 1, len(self._caught)
+        said: Said = {}
+        try:
+            yield said
+        finally:
+            with self._lock:
+                said |= {str(each.message): each.category for each in self._caught[start:]}
+                self._tasks -= 1
+                if not self._tasks:
+                    self._stack.close()
+
+
+_LISTENER = _Listener()
+
+
+def _reduce(model: Model, piece: Piece, prepare: Prepare | None) -> tuple[Experience, Said]:
+    with naming(piece.file), _LISTENER.listening() as said:
         rows = piece.scan()
         rows = rows if prepare is None else prepare(rows)
         _require_row_by_row(model, rows)
-        return driver.reduce(model, rows)
+        return driver.reduce(model, rows), said
+
+
+def _merged(*parts: tuple[Experience, Said]) -> tuple[Experience, Said]:
+    said = {text: kind for _, each in parts for text, kind in each.items()}
+    return driver.merged(*(experience for experience, _ in parts)), said
 
 
 def _require_row_by_row(model: Model, rows: pl.LazyFrame) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from polars_cred.common.frames import now
+from polars_cred.experience.numbering import place_value
 
 _PACKED = "packed"
 # Below this many rows, looking at the keys costs more than it saves.
@@ -77,16 +78,10 @@ def _packed(parts: list[_Part]) -> pl.Expr:
     """Arithmetic that wraps is right here: the result is in range, whatever its steps were."""
     narrow = math.prod(part.span for part in parts) < 2**32
     dtype, modulus = (pl.UInt32, 2**32) if narrow else (pl.UInt64, 2**64)
-    first, *rest = parts
-    digits = {
-        part: pl.col(part.name).to_physical().cast(dtype, wrap_numerical=True) for part in parts
-    }
-    number, offset = digits[first], first.least
-    for part in rest:
-        number, offset = (
-            number * pl.lit(part.span, dtype) + digits[part],
-            offset * part.span + part.least,
-        )
+    spans = [pl.lit(part.span, dtype) for part in parts]
+    digits = [pl.col(part.name).to_physical().cast(dtype, wrap_numerical=True) for part in parts]
+    number = place_value(digits, spans)
+    offset = place_value([part.least for part in parts], [part.span for part in parts])
     return (number - pl.lit(offset % modulus, dtype) if offset else number).alias(_PACKED)
 
 

@@ -1,6 +1,7 @@
 """Number keys in their order. One integer sorts and groups far faster than several keys."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -26,13 +27,21 @@ def numbered(key: pl.Series) -> Numbers:
     return found.collect(engine="streaming").to_series().to_numpy().astype(np.intp), labels.height
 
 
+def place_value(digits: Sequence[Any], bases: Sequence[Any]) -> Any:
+    """Keys as the digits of one number, each in its own base: numbers, arrays or expressions."""
+    number = digits[0]
+    for digit, base in zip(digits[1:], bases[1:], strict=True):
+        number = number * base + digit
+    return number
+
+
 def packed(parts: Iterable[Numbers]) -> Numbers:
     """One number in the order of all the parts, with gaps; and a bound on it."""
     (codes, bound), *others = parts
     for more, size in others:
         if bound * size >= 2**63:
             codes, bound = renumbered(codes, bound)
-        codes, bound = codes * size + more, bound * size
+        codes, bound = place_value([codes, more], [bound, size]), bound * size
     return codes, bound
 
 

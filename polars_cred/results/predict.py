@@ -12,7 +12,8 @@ from polars_cred.errors import DataError
 from polars_cred.experience.rows import as_number, as_time
 from polars_cred.numerics.arrays import Index, Vector
 from polars_cred.numerics.ordering import Order
-from polars_cred.results.labels import comparable, portfolio_of_rows, positions
+from polars_cred.results.labels import portfolio_of_rows
+from polars_cred.results.matching import comparable, positions
 from polars_cred.results.record import SIDES, Record, Term
 from polars_cred.results.watch import OnUnseen, Watch
 

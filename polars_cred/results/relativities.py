@@ -17,6 +17,7 @@ from polars_cred.numerics.arrays import Index
 from polars_cred.results.effects import Effects, Factor, Slope, portfolios
 from polars_cred.results.errors import variances
 from polars_cred.results.labels import as_text
+from polars_cred.results.matching import plain_number
 from polars_cred.results.record import Record, part_names, weighted_by_exposure
 
 Base = Mapping[str, Any] | None
@@ -343,7 +344,8 @@ def _base_level(name: str, levels: pl.DataFrame, wanted: Any, multiply: bool) ->
     text = ":".join(as_text(pl.Series([value])).item() for value in values)
     index = levels["level"].index_of(text)
     if index is None and isinstance(wanted, int | float):
-        index = levels["level"].cast(pl.Float64, strict=False).index_of(float(wanted))
+        found = levels.select(plain_number(pl.col("level")) == plain_number(pl.lit(text)))
+        index = found.to_series().index_of(True)
     if index is None:
         nearest = arguments.nearest(text, levels["level"].head(5_000))
         raise ValueError(f"The factor {name!r} has no level {wanted!r} to be the base.{nearest}")

@@ -12,6 +12,7 @@ from polars_cred.errors import DataError
 from polars_cred.results import repricing
 from polars_cred.results.combination import combination
 from polars_cred.results.labels import as_text, rows_in
+from polars_cred.results.matching import plain_number
 from polars_cred.results.mismatches import broken_monotony
 from polars_cred.results.record import Record
 from polars_cred.results.relativities import Base, Filing, filings, frequency_first, multiplies
@@ -88,7 +89,7 @@ def _matched(record: Record, found: list[Filing], selected: pl.DataFrame) -> Ite
         table = filing.table.with_row_index("row")
         rows = own.join(table, on=["factor", "level"])
         # A spreadsheet turns the level 007, or 7.0, into the number 7.
-        number = pl.col("level").cast(pl.Float64, strict=False).alias("number")
+        number = plain_number(pl.col("level")).alias("number")
         distinct = table.with_columns(number).unique(["factor", "number"], keep="none")
         rest = own.join(rows, on="asked", how="anti").with_columns(number).drop("level")
         rows = pl.concat([rows, rest.join(distinct, on=["factor", "number"])], how="diagonal")

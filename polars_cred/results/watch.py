@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_cred.errors import DataError
 from polars_cred.experience.layout import show
-from polars_cred.results.labels import comparable, doubt_about
+from polars_cred.results.matching import comparable, doubt_about
 from polars_cred.results.record import Record, Term
 
 OnUnseen = Literal["warn", "raise", "ignore"]
