@@ -188,7 +188,6 @@ def test_ambiguity_names_the_column_and_the_argument(read):
         ("risk,x,w\na,1,2\nb,1,5,2\nc,3,4", "line 3.*has 4"),
         ("risk,x,w\na,1,2\nb,1", "line 3.*has 2"),
         ('risk,x\n"a,1\nb,2', "Line 2 has an unmatched quote"),
-        ("risk,x,x\na,1,2", "'x' 2 times"),
         ("a,2019,100,5\nb,2019,70,9", "No header"),
         ("risk,x", "no rows"),
         ("risk;class;loss\na;1.1;1.250\nb;1.2;980", "'loss' has '1.250'.*decimal="),

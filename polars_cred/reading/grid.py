@@ -44,6 +44,9 @@ class Grid:
     def under(self, index: int) -> "Grid":
         return Grid(self.cells[index + 1 :], self.lines[index + 1 :], self.widths[index + 1 :])
 
+    def after_gap(self) -> pl.Series:
+        return (self.lines.diff() > 1).fill_null(False)
+
     def filled(self) -> pl.Series:
         return self.cells.select(pl.sum_horizontal(pl.all().is_not_null())).to_series()
 

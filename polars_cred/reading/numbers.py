@@ -6,8 +6,8 @@ from polars_cred.reading.grid import NATIVE
 
 MARKS = (".", ",")
 
-_CODES = "USD|EUR|GBP|CHF|JPY|CAD|AUD|NZD|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|ZAR|INR|CNY|HKD|SGD"
-_CURRENCY = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{_CODES}|S?Fr\.|kr\.?|zł|Kč|Ft)"
+CODES = "USD|EUR|GBP|CHF|JPY|CAD|AUD|NZD|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|ZAR|INR|CNY|HKD|SGD"
+_CURRENCY = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{CODES}|S?Fr\.|kr\.?|zł|Kč|Ft)"
 _PARTS = (
     rf"^(?P<front>(?:[-+(]\s*)?(?:{_CURRENCY}\s*)?(?:[-+(]\s*)?)"
     r"(?P<digits>[0-9.,](?:[0-9.,'’\s]*[0-9])?(?:e[-+]?[0-9]+|E[-+][0-9]+)?)"

@@ -1,6 +1,8 @@
 """`read_experience`: a spreadsheet or a delimited file as a DataFrame. See docs/reading.md."""
 
 import codecs
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import polars as pl
@@ -19,6 +21,12 @@ from polars_cred.reading.workbook import read_workbook
 MOST_BYTES = 100_000_000
 # ZIP (xlsx), and the older Office container (xls, or any workbook with a password).
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_OTHER_KINDS = {
+    (".sas7bdat", ".xpt"): ("a SAS data set", "pandas.read_sas"),
+    (".dta",): ("a Stata data set", "pandas.read_stata"),
+    (".sav", ".zsav"): ("an SPSS data set", "pandas.read_spss"),
+    (".rds", ".rda", ".rdata"): ("an R data file", "pyreadr.read_r"),
+}
 
 
 @arguments.suggesting
@@ -26,7 +34,7 @@ def read_experience(
     path: PathLike,
     *,
     sheet: str | int | None = None,
-    header_row: int | None = None,
+    header_row: int | Sequence[int] | None = None,
     separator: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -42,7 +50,8 @@ def read_experience(
 
     Args:
         sheet: A name, or a number from 1. Needed if several sheets hold a table.
-        header_row: The line or row of the column names, from 1.
+        header_row: The line or row of the column names, from 1. With a list such as [1, 2], the
+            names of those rows are joined.
         separator: One character. " " stands for any run of spaces and tabs.
         encoding: Such as "cp1250".
         decimal: "." or ",".
@@ -62,10 +71,9 @@ def read_experience(
         arguments.choice("decimal", decimal, MARKS)
     if separator is not None and (not isinstance(separator, str) or len(separator) != 1):
         raise ValueError(f"`separator` is one character, not {separator!r}.")
-    if header_row is not None:
-        arguments.count("header_row", header_row)
+    header_lines = _header_lines(header_row)
     arguments.flag("has_header", has_header)
-    if header_row is not None and not has_header:
+    if header_lines and not has_header:
         raise ValueError("`header_row` was given, but has_header=False.")
     if not isinstance(sheet, str | None):
         arguments.count("sheet", sheet)
@@ -85,16 +93,31 @@ def read_experience(
     if content.startswith(_WORKBOOK_STARTS):
         grid, row_names = read_workbook(content, sheet), "no"
     elif sheet is None:
-        grid, row_names = read_text(content, encoding, separator, header_row, has_header=has_header)
+        grid, row_names = read_text(
+            content, encoding, separator, header_lines, has_header=has_header
+        )
     else:
         raise ValueError("`sheet` was given, but the file is not a workbook.")
     if grid.cells.is_empty():
         raise DataError("The file is empty.")
     table, names = find_table(
-        grid, header_row, has_header=has_header, row_names=row_names, keep_totals=keep_totals
+        grid, header_lines, has_header=has_header, row_names=row_names, keep_totals=keep_totals
     )
     arguments.require_columns(as_text, names)
     return type_columns(table, names, decimal, day_first, as_text)
+
+
+def _header_lines(header_row: int | Sequence[int] | None) -> list[int]:
+    if header_row is None:
+        return []
+    lines = list(header_row) if isinstance(header_row, list | tuple | range) else [header_row]
+    for line in lines:
+        arguments.count("header_row", line)
+    if not lines or lines != sorted(set(lines)):
+        raise ValueError(
+            f"`header_row` lists lines from the top down, such as [1, 2], not {lines}."
+        )
+    return [int(line) for line in lines]
 
 
 def _content(path: Path) -> bytes:
@@ -105,15 +128,17 @@ def _content(path: Path) -> bytes:
             f"{path.name!r} is larger than the limit of {MOST_BYTES // 10**6} MB. "
             "Use pl.scan_csv or Parquet for an extract of this size."
         )
+    for suffixes, (kind, reader) in _OTHER_KINDS.items():
+        # Text files are given these names too.
+        if path.suffix.lower() in suffixes and (0 in content or content.startswith(b"BZh")):
+            raise DataError(
+                f"{path.name!r} is {kind}. Export it as CSV, or read it with {reader} and pass "
+                "the table to pl.from_pandas."
+            )
     if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
         raise DataError(f"{path.name!r} is a Parquet file. Use pl.scan_parquet.")
     if content.startswith(b"\x1f\x8b"):
         raise DataError(f"{path.name!r} is compressed. Unpack it first.")
-    if content[:1_000].removeprefix(b"\xef\xbb\xbf").lstrip()[:5].lower() in (
-        b"<html",
-        b"<?xml",
-        b"<!doc",
-        b"<tabl",
-    ):
+    if re.match(rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:html|\?xml|!doc|tabl)", content[:1_000]):
         raise DataError(f"{path.name!r} is a web page or XML. Open it and save it as xlsx or CSV.")
     return content

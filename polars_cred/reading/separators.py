@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Literal, NamedTuple
 
 from polars_cred.errors import DataError
+from polars_cred.reading.header import judged
 
 # Any run of spaces and tabs; and the same, but for a single space, which stays in a label.
 SPACES, GAPS = " ", "  "
@@ -158,18 +159,10 @@ def titles(sample: str, separator: str, *, has_header: bool) -> int:
     if max(amounts, default=0) > has_header:
         return 0
     # Nor may a header, whose names have spaces, above a first row of data.
-    set_apart = start > 0 and not rows[start - 1]
-    return start if not has_header or _is_header(rows[start], set_apart=set_apart) else 0
-
-
-def _is_header(row: list[str], *, set_apart: bool) -> bool:
-    """Its only numbers are a wide table's periods."""
-    numbers = [number.strip('"') for number in _numbers(row)]
-    if not numbers:
-        return "NA" not in row
-    rising = all(map(str.isdigit, numbers)) and numbers == sorted(set(numbers), key=int)
-    years = all(map(_YEAR.fullmatch, numbers))
-    return len(numbers) > 1 and (set_apart or (rising and (years or len(numbers) > 2)))
+    if not has_header or not start or not rows[start - 1]:
+        return start
+    row, below = judged([[cell.strip('"') for cell in rows[index]] for index in table[:2]])
+    return start if start < table[0] or row.could_be_header(below, contested=True) else 0
 
 
 def is_row(line: str, sample: str, separator: str) -> bool:

@@ -1,12 +1,12 @@
 """Find the table in a grid: its columns' names, and the rows that are data."""
 
-from collections import Counter
+import itertools
 
 import polars as pl
 
 from polars_cred.errors import DataError, counted, warn
 from polars_cred.reading.grid import NATIVE, Grid
-from polars_cred.reading.header import find_header, is_units
+from polars_cred.reading.header import find_header, is_units, require_one_row, second_table
 from polars_cred.reading.numbers import is_missing, numbers_in
 from polars_cred.reading.separators import RowNames
 from polars_cred.reading.totals import find_totals
@@ -17,15 +17,14 @@ _MOST_NOTES = 50
 
 
 def find_table(
-    grid: Grid, header_row: int | None, *, has_header: bool, row_names: RowNames, keep_totals: bool
+    grid: Grid, header_lines: list[int], *, has_header: bool, row_names: RowNames, keep_totals: bool
 ) -> tuple[Grid, list[str]]:
     if has_header:
-        index = find_header(grid, header_row)
-        header, width, body = (
-            grid.cells.row(index),
-            grid.widths[index],
-            _without_gaps(grid.under(index)),
-        )
+        *upper, index = find_header(grid, header_lines)
+        header, body = grid.cells.row(index), _without_gaps(grid.under(index))
+        width = max(grid.widths[row] for row in [*upper, index])
+        if not header_lines and len(set(filter(None, header))) < sum(map(bool, header)):
+            require_one_row(grid, index)
         if row_names != "no" and _has_row_names(body, width):
             if row_names == "perhaps":
                 warn(
@@ -35,7 +34,15 @@ def find_table(
             body, header, width = _with_row_names(body, header, width)
         if is_units(body, 0):
             body = _leave_out(body, body.lines == body.lines[0], "of units")
-        body = _leave_out(body, _repeats(body, header), "repeating the header")
+        if (row := second_table(body, header)) is not None:
+            raise DataError(
+                f"A second table starts at {body.show(row)}. Keep one table to a sheet or file. "
+                f"To read the last one, pass its line as `header_row`."
+            )
+        for names in [header, *map(grid.cells.row, upper)]:
+            body = _leave_out(body, _repeats(body, names), "repeating the header")
+        for row in reversed(upper):
+            header = _joined(grid.cells.row(row), header)
     else:
         body = _without_gaps(grid)
         body = _leave_out(body, _titles(body), "of titles above the table")
@@ -52,15 +59,35 @@ def find_table(
         raise DataError(f"There are no rows under the header at {grid.show(index)}.")
     _require_even(body, header, width)
 
-    names = {
+    named = {
         column.name: _name(name) if name else f"column_{number}"
         for number, (name, column) in enumerate(zip(header, body.cells, strict=True), 1)
         if name or column.count()
     }
-    ((name, count),) = Counter(names.values()).most_common(1)
-    if count > 1:
-        raise DataError(f"The header has {name!r} {count} times. Give each column its own name.")
-    return Grid(body.cells.select(list(names)), body.lines, body.widths), list(names.values())
+    table = Grid(body.cells.select(list(named)), body.lines, body.widths)
+    return table, _distinct(list(named.values()))
+
+
+def _joined(upper: Header, lower: Header) -> Header:
+    """A merged cell is saved in its first column, and reaches as far as the names under it."""
+    names, group = [], None
+    for over, name in zip(upper, lower, strict=True):
+        group = over or (name and group)
+        names.append(" ".join(_name(part) for part in (group, name) if part) or None)
+        group = name and group
+    return tuple(names)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    given: dict[str, str] = {}
+    taken = set(names)
+    for name in names:
+        free = (f"{name}_{n}" for n in itertools.count(2) if f"{name}_{n}" not in taken)
+        taken.add(own := next(free) if name in given else name)
+        given[own] = name
+    if renamed := [own for own, name in given.items() if own != name]:
+        warn(f"Names repeat in the header, so the later columns are called {renamed}.")
+    return list(given)
 
 
 def _without_gaps(body: Grid) -> Grid:
@@ -107,17 +134,8 @@ def _name(cell: str) -> str:
 
 
 def _repeats(body: Grid, header: Header) -> pl.Series:
-    same = [pl.nth(index).eq_missing(cell) for index, cell in enumerate(header)]
-    repeats = body.cells.select(pl.all_horizontal(same)).to_series()
-    # The same periods under another title start a table of something else.
-    named = sum(cell is not None for cell in header)
-    nearly = body.cells.select(pl.sum_horizontal(same) == len(header) - 1).to_series()
-    after_gap = (body.lines.diff() > 1).fill_null(False)
-    if named > 1 and nearly.any() and (other := nearly & after_gap & (body.filled() > 2)).any():
-        raise DataError(
-            f"A second table starts at {body.show(other.arg_true()[0])}. Keep one table to a sheet."
-        )
-    return repeats
+    same = (pl.nth(index).eq_missing(cell) for index, cell in enumerate(header))
+    return body.cells.select(pl.all_horizontal(same)).to_series()
 
 
 def _notes(body: Grid, header: Header) -> pl.Series:

@@ -27,7 +27,7 @@ def read_text(
     content: bytes,
     encoding: str | None,
     separator: str | None,
-    header_row: int | None,
+    header_lines: list[int],
     *,
     has_header: bool,
 ) -> tuple[Grid, RowNames]:
@@ -45,28 +45,33 @@ def read_text(
 
     row_names = separators.row_names(sample, separator)
 
-    used, records = separator, None
-    if separator not in FIELDS and separator.isascii():
+    used, records, aligned = separator, None, separator in FIELDS
+    if not aligned and separator.isascii():
         records = find_records(text, separator.encode())
     if records is None:
         # Rewriting is slower, so a file that is far too long is refused first.
         require_size(_least_rows(text, separator, width), width)
-        if separator in FIELDS:
+        if aligned:
             titles = separators.titles(sample, separator, has_header=has_header)
-            titles = titles if header_row is None else header_row - 1
+            titles = header_lines[0] - 1 if header_lines else titles
             text, separator = _unaligned(text, sample, separator, titles), _OURS
         used, records = _OURS, _regular(text, separator)
     if not len(records.lines):
         raise DataError("The file is empty.")
     cells = pl.read_csv(records.text, separator=used, infer_schema=False)
     grid = Grid(cells, pl.Series(records.lines), pl.Series(records.widths))
-    # Trimming is a pass over every cell, and most large files need none.
-    whole = pl.Series([records.text], dtype=pl.Binary).bin
-    blanks = [blank for blank in _BLANKS if blank != used.encode()]
-    if any(whole.contains(blank).item() for blank in blanks):
-        grid = grid.trimmed(
-            invisible=any(whole.contains(each.encode()).item() for each in INVISIBLE)
+    if aligned and grid.widths.filter(grid.lines.is_in(header_lines)).n_unique() > 1:
+        raise DataError(
+            "The header's rows have different numbers of names, and spaces do not show which "
+            "belong together. Pass only the last as `header_row`."
         )
+
+    def holds(part: bytes) -> bool:
+        return part[0] in records.text and part in records.text  # One byte is found much faster.
+
+    # Trimming is a pass over every cell, and most large files need none.
+    if any(holds(blank) for blank in _BLANKS if blank != used.encode()):
+        grid = grid.trimmed(invisible=any(holds(each.encode()) for each in INVISIBLE))
     return grid, row_names
 
 

@@ -93,10 +93,9 @@ def _grid(readings: io.BytesIO, durations_from: list[int | None]) -> Grid:
         exact = NATIVE + number.cast(pl.String).str.strip_suffix(".0")
         is_number = flag.is_not_null() & ~text.is_in(["true", "false"])
         cells = exact.zip_with(is_number.fill_null(False), text)
-        # A time without a day comes as one on the eve of Excel's calendar.
-        lasts = text.str.starts_with("1899-12-3") | (
-            lines > (texts.height if first is None else first)
-        )
+        # A time without a day is less than one from the start of either of Excel's calendars.
+        lasts = span.dt.total_days() == 0
+        lasts |= lines > (texts.height if first is None else first)
         is_span = (flag.is_null() & span.is_not_null() & lasts).fill_null(False)
         if (spelt := text.str.contains("^-?PT")).any():
             # As `Package.repaired` leaves those of an ods file.
