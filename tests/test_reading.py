@@ -574,6 +574,7 @@ def test_a_header_one_field_short_is_not_taken_for_r_in_silence(read, text):
     "text",
     [
         "state total loss\nOhio 2000\nUtah 2010\nIowa 1990\n",
+        "policy start date\nA 2020-01-05\nB 2020-03-09\nC 2021-01-01\n",
         "risk class claims exposure\nA 0 1\nB 2 5\nC 1 3\n",
         '"id" "when"\n"A" 2020-01-01 10:00:00\n"B" 2020-01-02 11:00:00\n',
     ],

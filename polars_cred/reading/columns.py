@@ -194,21 +194,20 @@ class _Column:
                 .fill_null(distinct)
             )
         # ="007" is how exports keep Excel from dropping the zeros.
-        text = distinct.str.strip_prefix(NATIVE).str.replace(r'^="(.*)"$', "${1}")
+        text = distinct.str.strip_prefix(NATIVE)
+        if text.str.starts_with('="').any():
+            text = text.str.replace(r'^="(.*)"$', "${1}")
         if self.as_text:
             return text
         if self.values.str.to_lowercase().is_in(["true", "false"]).all():
             return text.str.to_lowercase().replace_strict(
                 {"true": True, "false": False}, default=None
             )
-        gaps = text.to_frame("cell").select(
-            cell, gap=is_missing(cell), sure=is_missing(cell) & cell.str.contains(_NO_LABEL)
-        )
-        if (kept := gaps.filter("gap", sure=False)).height:
-            warn(
-                f"{self.at(kept['cell'][0])}. It is kept as a label; if it is a gap, make it null."
-            )
-        return gaps.select(pl.when(~pl.col("sure")).then(cell)).to_series()
+        gaps = text.to_frame("cell").filter(is_missing(cell))["cell"]
+        sure = gaps.str.contains(_NO_LABEL)
+        if (kept := gaps.filter(~sure)).len():
+            warn(f"{self.at(kept[0])}. It is kept as a label; if it is a gap, make it null.")
+        return text.replace(gaps.filter(sure).unique(), None) if sure.any() else text
 
 
 def type_columns(

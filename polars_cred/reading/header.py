@@ -1,7 +1,7 @@
 """Find the row of column names. Where two rows could be it, ask."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import polars as pl
 
@@ -42,8 +42,11 @@ class Row:
 
         Where the line above may be the header instead, what data often show does not count.
         """
+        words = compress(self.cells, self.is_word)
+        if contested and ("NA" in self.cells or any(w and w[0].isdigit() for w in words)):
+            return False
         if not self.values:
-            return not (contested and "NA" in self.cells)
+            return True
         if len(self.values) == 1:
             under = below.numbers[self.numbers.index(self.values[0])]
             return not contested and self.values[0] in _YEARS and under not in _YEARS

@@ -14,6 +14,7 @@ _PARTS = (
     rf"(?P<back>\s*\)?\s*(?:{_CURRENCY}|%|‰)?\s*[-)]?)$"
 )
 _BARE = r"^\x00?-?[0-9]+(?:[.,][0-9]+)?$"
+_MAY_BE_NUMBER = rf"^\x00|^(?:{_CURRENCY}|[^A-Za-z0-9])*[0-9０-９]"
 _MISSING = (
     r"(?i)^(?:n/?a|n\.a\.?|#n/a|#nv|n/d|null|none|nil|nan|missing|<na>|\\n|\?|\.{1,3}"
     rf"|#[a-z/0]+[!?]|#getting_data|(?:{_CURRENCY}\s*)?[-–—]+(?:\s*{_CURRENCY})?)$"
@@ -36,10 +37,15 @@ def read_numbers(cells: pl.Series) -> pl.DataFrame:
     """
     table = cells.to_frame("cell").with_row_index()
     bare = cells.str.contains(_BARE).fill_null(False)
-    parts = [_dressed(table.filter(~bare))] if not bare.all() or cells.is_empty() else []
-    if bare.any():
-        parts.append(_bare(table.filter(bare)))
-    return (parts[0] if len(parts) == 1 else pl.concat(parts).sort("index")).drop("index")
+    dressed = ~bare & cells.str.contains(_MAY_BE_NUMBER).fill_null(False)
+    unread = {**dict.fromkeys(MARKS, pl.Float64), "digits": pl.String, "unit": pl.String}
+    words = table.filter(~bare & ~dressed).with_columns(
+        pl.lit(None, kind).alias(name) for name, kind in unread.items()
+    )
+    parts = [
+        read(table.filter(fit)) for read, fit in [(_bare, bare), (_dressed, dressed)] if fit.any()
+    ]
+    return pl.concat([words, *parts]).sort("index").drop("index")
 
 
 def plain_whole(cells: pl.Series) -> pl.Series | None:

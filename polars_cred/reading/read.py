@@ -110,7 +110,7 @@ def read_experience(
 def _header_lines(header_row: int | Sequence[int] | None) -> list[int]:
     if header_row is None:
         return []
-    lines = list(header_row) if isinstance(header_row, list | tuple | range) else [header_row]
+    lines = list(header_row) if isinstance(header_row, Sequence) else [header_row]
     for line in lines:
         arguments.count("header_row", line)
     if not lines or lines != sorted(set(lines)):
@@ -121,9 +121,11 @@ def _header_lines(header_row: int | Sequence[int] | None) -> list[int]:
 
 
 def _content(path: Path) -> bytes:
+    size = path.stat().st_size
     with path.open("rb") as file:
-        content = b"" if path.stat().st_size > MOST_BYTES else file.read(MOST_BYTES + 1)
-    if max(path.stat().st_size, len(content)) > MOST_BYTES:
+        # A pipe has no size.
+        content = b"" if size > MOST_BYTES else file.read(size or MOST_BYTES + 1)
+    if max(size, len(content)) > MOST_BYTES:
         raise DataError(
             f"{path.name!r} is larger than the limit of {MOST_BYTES // 10**6} MB. "
             "Use pl.scan_csv or Parquet for an extract of this size."

@@ -47,14 +47,18 @@ def find_records(text: bytes, separator: bytes) -> Records | None:
             require_size(1, int(separates.sum()) + 1)
             raise DataError(f"Line {line + 1:,} is too long.")
         window, starts = window[: ends[-1] + 1], np.append(0, ends[:-1] + 1)
-        count = np.add.reduceat(separates[: len(window)], starts, dtype=np.int32)
+        # Bytes add up fastest, and hold the count of a short line.
+        kind = np.uint8 if (ends - starts).max() < 256 else np.int32
+        marks = separates[: len(window)].view(np.uint8)
+        count = np.add.reduceat(marks, starts, dtype=kind).astype(np.int32)
         holds = ends - starts > count + (window[ends - 1] == _RETURN)
         height, width = (
             height + int(holds.sum()),
             max(width, int(count.max(where=holds, initial=0)) + 1),
         )
         require_size(height, width)
-        lines.append((line + 1 + np.searchsorted(feeds, starts[holds])).astype(np.int32))
+        above = np.flatnonzero(holds) if ends is feeds else np.searchsorted(feeds, starts[holds])
+        lines.append((line + 1 + above).astype(np.int32))
         widths.append(count[holds] + 1)
         pieces.append(window if holds.all() else window[np.repeat(holds, ends + 1 - starts)])
         start, line = start + len(window), line + int(np.searchsorted(feeds, ends[-1])) + 1

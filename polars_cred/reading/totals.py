@@ -14,7 +14,7 @@ _MENTIONS = rf"(?i)\b(?:{_TOTAL})\b"
 _HINTS = r"(?i)\b(?:sum|suma|soma|somme|all|alle|overall|portfolio|combined)\b"
 _STATISTIC = r"(?i)^(?:average|mean|median|count|m(?:in|ax)(?:imum)?)\W*$"
 # Part of every word above, for a quick first look.
-_STEMS = ["tota", "sum", "gesamt", "som", "all", "portfolio", "combined"]
+_STEMS = "(?i-u)tota|sum|gesamt|som|all|portfolio|combined"
 # Evidence is minus the logarithm of the chance that figures add up by accident.
 _LIKELY, _CERTAIN, _MISS = np.log([20, 10_000, 3])
 
@@ -22,8 +22,11 @@ _LIKELY, _CERTAIN, _MISS = np.log([20, 10_000, 3])
 def find_totals(body: Grid) -> pl.Series:
     """Also warns or raises for a row that may be one. Only labelled rows and the last can be."""
     height = body.cells.height
-    suspect = pl.any_horizontal(pl.all().str.contains_any(_STEMS, ascii_case_insensitive=True))
-    suspects = body.cells.select(suspect.fill_null(False)).to_series().arg_true().to_numpy()
+    # A column is searched much faster as one text than cell by cell.
+    worded = [cells for cells in body.cells if cells.str.join("").str.contains(_STEMS).item()]
+    suspects = np.flatnonzero(
+        np.any([cells.str.contains(_STEMS).fill_null(False).to_numpy() for cells in worded], axis=0)
+    )
     rows = np.union1d(np.append(suspects, suspects + 1), [height - 1]).astype(np.intp)
     rows = rows[rows < height]
     cells = body.cells[rows]
