@@ -199,7 +199,7 @@ class _Column:
             text = text.str.replace(r'^="(.*)"$', "${1}")
         if self.as_text:
             return text
-        if self.values.str.to_lowercase().is_in(["true", "false"]).all():
+        if self.values.str.contains("^(?i-u:true|false)$").all():
             return text.str.to_lowercase().replace_strict(
                 {"true": True, "false": False}, default=None
             )

@@ -34,8 +34,9 @@ class Row:
 
     def names_columns_of(self, below: "Row") -> bool:
         """Whether it has words where the row below has numbers, and no number or date itself."""
-        dated = any(cell and read_date(cell) for cell in self.cells)
-        return not self.values and not dated and bool(self.words_over_numbers(below))
+        if self.values or not self.words_over_numbers(below):
+            return False
+        return not any(cell and read_date(cell) for cell in self.cells)
 
     def could_be_header(self, below: "Row", *, contested: bool = False) -> bool:
         """Its only numbers are a wide table's periods: years, or 1, 2, 3, or 12, 24, 36.

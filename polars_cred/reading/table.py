@@ -92,13 +92,15 @@ def _distinct(names: list[str]) -> list[str]:
 
 def _without_gaps(body: Grid) -> Grid:
     """A rule of dashes, or a row of nothing but gaps, is an empty row."""
-    # Nearly every row has a cell that starts with a digit.
-    figure = pl.any_horizontal(pl.all().is_between(pl.lit("1"), pl.lit(":"), closed="left"))
-    cell, empty = pl.col("cell"), body.cells.select(~figure.fill_null(False)).to_series().arg_true()
+    cell, empty = pl.col("cell"), pl.repeat(True, body.cells.height, eager=True)
+    # A quick first look: nearly every row has a cell that starts with a digit.
+    for column in body.cells:
+        empty &= ~((column >= "1") & (column < ":")).fill_null(False)
+        if not empty.any():
+            return body
+    empty = empty.arg_true()
     gap = (is_missing(cell) | cell.str.contains(r"^[-+=_|\s]+$")).fill_null(True)
     for column in body.cells:
-        if empty.is_empty():
-            return body
         empty = empty.filter(column.gather(empty).to_frame("cell").select(gap).to_series())
     return body.filter(pl.repeat(True, body.cells.height, eager=True).scatter(empty, False))
 
