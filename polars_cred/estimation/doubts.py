@@ -21,6 +21,8 @@ from polars_cred.numerics.segments import Segments, ratio
 class Doubt:
     holds: pl.Expr
     message: str
+    # Where `holds` gives numbers, and is shared with other doubts: the one that means this doubt.
+    case: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +84,11 @@ def few_claims_decide(
         *([] if within is None else [within + 0 * pl.col("weight")]),
     ]
     kind = pl.map_batches(columns, _few_decide, pl.UInt8)
-    yield Doubt(kind == 1, FEW_DECIDE + _cure_for_counts(layout))
-    yield Doubt(kind == 2, FEW_DECIDE + _COSTS_CURE)
-    yield Doubt(
-        kind == 3,
-        FEW_DECIDE
-        + (
-            "Truncate more, or use `multiplicative` with `cap`."
-            if is_robust
-            else "If they are right, use `trimmed`."
-        ),
-    )
+    yield Doubt(kind, FEW_DECIDE + _cure_for_counts(layout), 1)
+    yield Doubt(kind, FEW_DECIDE + _COSTS_CURE, 2)
+    other = "If they are right, use `trimmed`."
+    other = "Truncate more, or use `multiplicative` with `cap`." if is_robust else other
+    yield Doubt(kind, FEW_DECIDE + other, 3)
 
 
 def _cure_for_counts(layout: Layout) -> str:
@@ -145,8 +141,12 @@ def report(table: pl.LazyFrame, layout: Layout, run: Run, *doubts: Doubt) -> pl.
     solved = now(table)
     # Polars 1 can shrink a condition on constant columns to one value, and then not spread it.
     everywhere = pl.int_range(pl.len()) >= 0
-    flags = {str(i): everywhere & doubt.holds.fill_null(False) for i, doubt in enumerate(doubts)}
-    remaining = solved.with_columns(**flags).select(*layout.by, *flags)
+    shared = {f"case {id(doubt.holds)}": doubt.holds.cast(pl.UInt8) for doubt in doubts}
+    flags = {
+        str(i): everywhere & pl.col(f"case {id(doubt.holds)}").eq_missing(doubt.case)
+        for i, doubt in enumerate(doubts)
+    }
+    remaining = solved.with_columns(**shared).select(*layout.by, **flags)
     short = []
     for flag, doubt in zip(flags, doubts, strict=True):
         if isinstance(doubt, Shortage) and remaining[flag].any():

@@ -14,6 +14,7 @@ from polars_cred.numerics.arrays import Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
 
 FEW = 3
+_MANY = 1_000
 # An observation is large if its squared distance is this many times what the others' suggest.
 _LARGE = 20
 # The largest observations are unlikely below this chance, and matter from this share of the noise.
@@ -43,6 +44,10 @@ class Risks:
 def largest(portfolios: Segments, values: Vector) -> Mask:
     """The FEW largest positive values of each portfolio, or fewer if more than that are tied."""
     chosen = np.zeros(len(values), dtype=bool)
+    if portfolios.count == 1 and len(values) > _MANY:
+        top = np.argpartition(values, -2 * FEW)[-2 * FEW :]
+        chosen[top] = largest(Segments(portfolios.owner[top]), values[top])
+        return chosen
     for _ in range(FEW):
         rest = np.where(chosen, 0, values)
         more = chosen | (
@@ -62,6 +67,8 @@ def few_decide(risks: Risks) -> Mask:
     within, between = _without(risks, size * chosen, shift * chosen)
     usual = portfolios.spread(within) + ratio(u, risks.n) * portfolios.spread(between)
     chosen &= size > _LARGE * usual
+    if not chosen.any():
+        return portfolios.any(chosen)
     within, between = _without(risks, size * chosen, shift * chosen)
 
     before = _credibility(risks, risks.within, np.fmax(risks.between, 0))

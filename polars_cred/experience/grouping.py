@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from polars_cred.common.frames import now
@@ -34,10 +35,8 @@ def summed(
     varying = [part for part in parts if part.span > 1]
     number = [_packed(varying or parts)] if varying or not others else []
     packed = rows.select(*number, *others, *sums)
-    if not others and _rises(packed.head(1_000)) and _rises(packed):
-        # No key repeats, as in a panel with a row for each period, so there is nothing to sum.
-        ones = {count: pl.lit(1, pl.Int64)} if count else {}
-        return now(rows.with_columns(pl.col(sums).fill_null(0), **ones).select(names))
+    if not others and _in_order(packed.head(1_000)) and _in_order(packed):
+        return _runs(now(rows.select(*number, *keys, *sums)), keys, count, sums).select(names)
     cells = packed.group_by(*([_PACKED] if number else []), *others).agg(totals)
     return (
         cells.with_columns(_unpacked(parts, rows.collect_schema()))
@@ -46,9 +45,25 @@ def summed(
     )
 
 
-def _rises(packed: pl.LazyFrame) -> bool:
-    keys = now(packed.select(_PACKED)).to_series()
-    return (keys[1:] > keys[:-1]).all()
+def _in_order(packed: pl.LazyFrame) -> bool:
+    return now(packed.select(_PACKED)).to_series().is_sorted()
+
+
+def _runs(
+    rows: pl.DataFrame, keys: Sequence[str], count: str | None, sums: Sequence[str]
+) -> pl.DataFrame:
+    """Sorted rows need no hash table. Polars' own group-by on them takes three times as long."""
+    number = rows[_PACKED].to_numpy()
+    starts = np.flatnonzero(np.append(True, number[1:] != number[:-1]))
+    rows = rows.with_columns(pl.col(sums).fill_null(0))
+    if len(starts) == rows.height:
+        # As in a panel with a row for each period, there is nothing to sum.
+        return rows.with_columns(**{count: pl.lit(1, pl.Int64)} if count else {})
+    with np.errstate(all="ignore"):
+        totals = {name: np.add.reduceat(rows[name].to_numpy(), starts) for name in sums}
+    sizes = {count: np.diff(starts, append=rows.height).astype(np.int64)} if count else {}
+    dtypes = rows.clear().select(pl.sum(*sums)).schema
+    return rows.select(keys)[starts].hstack(pl.DataFrame(sizes | totals).cast(dtypes))
 
 
 def _packable(keys: pl.DataFrame) -> list[_Part]:
@@ -80,7 +95,7 @@ def _packed(parts: list[_Part]) -> pl.Expr:
     dtype, modulus = (pl.UInt32, 2**32) if narrow else (pl.UInt64, 2**64)
     spans = [pl.lit(part.span, dtype) for part in parts]
     digits = [pl.col(part.name).to_physical().cast(dtype, wrap_numerical=True) for part in parts]
-    number = place_value(digits, spans)
+    number: pl.Expr = place_value(digits, spans)
     offset = place_value([part.least for part in parts], [part.span for part in parts])
     return (number - pl.lit(offset % modulus, dtype) if offset else number).alias(_PACKED)
 
