@@ -34,6 +34,12 @@ def read_csv(bench: Bench) -> Iterator[Row]:
     yield Row(cases[0], "a tenth of the rows", times[0], small)
 
 
+def read_panel(bench: Bench) -> Iterator[Row]:
+    bench.real_data("french_motor_panel").write_csv(file := bench.folder / "panel.csv")
+    (ours, theirs), _ = bench.race(partial(cred.read_experience, file), partial(pl.read_csv, file))
+    yield Row("`read_experience`, the French panel as CSV", "`pl.read_csv`", ours, theirs)
+
+
 def runs_of_spaces(bench: Bench) -> Iterator[Row]:
     files = [bench.folder / f"{size}.txt" for size in (20_000_000, 2_000_000)]
     for file in files:
@@ -49,4 +55,4 @@ def workbook(bench: Bench) -> Iterator[Row]:
     yield Row("`write_excel`, freMTPL2, nine factors", "its fit", writing, fitting)
 
 
-BENCHMARKS = [read_csv, runs_of_spaces, workbook]
+BENCHMARKS = [read_csv, read_panel, runs_of_spaces, workbook]

@@ -23,6 +23,13 @@ tasks <- list(
   hierarchical = function() actuar_task(~ sector + sector:risk, method = "Ohlsson"),
   barycentre = function() trend(adj.intercept = TRUE),
   origin = function() trend(),
+  bam = function() {
+    loadNamespace("mgcv")
+    for (name in c("Area", "VehBrand", "VehGas", "Region")) data[[name]] <- factor(data[[name]])
+    formula <- claims ~ s(VehPower) + s(VehAge) + s(DrivAge) + s(BonusMalus) + s(log(Density)) + VehGas +
+      s(Area, bs = "re") + s(VehBrand, bs = "re") + s(Region, bs = "re") + offset(log(years))
+    function() fitted(mgcv::bam(formula, poisson, data, discrete = TRUE, nthreads = 2))
+  },
   lmer = function() {
     loadNamespace("lme4")
     data$s <- factor(data$s)

@@ -14,6 +14,7 @@ import files
 import polars as pl
 import python_peers
 import robust
+import shapes
 import size
 import summing
 import tariffs
@@ -21,7 +22,7 @@ from harness import Bench, NotRun
 
 import polars_cred as cred
 
-MODULES = [summing, python_peers, against_actuar, tariffs, drift, robust, files, size]
+MODULES = [summing, python_peers, against_actuar, tariffs, shapes, drift, robust, files, size]
 BENCHMARKS = {each.__name__: each for module in MODULES for each in module.BENCHMARKS}
 HEADER = ["Case", "Against", "Ours", "Theirs", "Ours / theirs", "Answers differ by"]
 
