@@ -236,7 +236,7 @@ def test_selections_change_their_own_rows_and_keep_the_premium(tmp_path):
     for fit in list(selected_fits()):
         before = fit.relativities({"sex": "f", "age": 50})
         edit = (
-            pl.col("level").is_in(["m", "20"])
+            (pl.col("level").is_in(["m", "20"]) & pl.col("factor").is_in(["sex", "age"]))
             | (pl.col("factor") == "year")
             | ((pl.col("factor") == "age:sex") & pl.col("level").str.contains("up to.*m"))
         )
@@ -253,7 +253,7 @@ def test_selections_change_their_own_rows_and_keep_the_premium(tmp_path):
             again.relativities()["indicated", "level"], new.relativities()["indicated", "level"]
         )
         assert "indicated" in new.plot().to_json()
-        cases.append((again, ROWS.sample(2, seed=1).with_columns(age=pl.Series([20, 21.5]))))
+        cases.append((again, ROWS.sample(2, seed=1).with_columns(age=pl.Series([20.0, 21.5]))))
     assert_sheet_prices(cases, tmp_path)
 
 
@@ -365,3 +365,41 @@ def test_observed_relativities_are_drawn_against_the_base_rate():
     )
     points = [row for data in fit.plot().to_dict()["datasets"].values() for row in data]
     assert [row["value"] for row in points if row.get("variable") == "observed"] == close([1, 1.1])
+
+
+TWO_PORTFOLIOS = pl.DataFrame(
+    {"line": list("aabb"), "sex": list("fmfm"), "w": [200, 100, 100, 200], "n": [20, 20, 10, 40]}
+).with_columns(cost=pl.Series([1e3, 2e3, 1e4, 2e4]), year=2024)
+
+
+def test_a_combined_balance_matches_portfolios_by_their_keys():
+    backwards = TWO_PORTFOLIOS.cast({"line": pl.Enum(["b", "a"])})
+    frequency = cred.MarginalTotals("sex", by=["line", "year"], loss="n", weight="w")
+    severity = cred.MarginalTotals("sex", by=["year", "line"], loss="cost", weight="n")
+    with quietly():
+        balance = cred.combine(frequency.fit(backwards), severity.fit(TWO_PORTFOLIOS)).balance
+    assert dict(balance["line", "loss"].rows()) == {"a": 3e3, "b": 3e4}
+    assert balance["ratio"].to_list() == close([1, 1])
+
+
+def test_one_selection_for_all_portfolios_needs_one_base():
+    model = cred.Multiplicative("sex", fixed="sex", by="line", dispersion=1, loss="n", weight="w")
+    fit = model.fit(TWO_PORTFOLIOS)
+    selected = pl.DataFrame({"factor": "sex", "level": "m", "relativity": 1.5})
+    with pytest.raises(cred.DataError, match="different base levels"):
+        fit.with_relativities(selected)
+    rates = fit.with_relativities(selected, base={"sex": "f"}).table["estimate"]
+    assert (rates[1::2] / rates[::2]).to_list() == close([1.5, 1.5])
+
+
+def test_whole_amounts_are_not_taken_for_counts_in_silence():
+    rows = pl.DataFrame({"zone": [1, 2], "cost": [80_000, 130_000], "rate": 1e5})
+    with pytest.warns(cred.CredibilityWarning, match="for claim counts"):
+        rows.cred.actual_to_expected("rate", loss="cost", by="zone", interval=0.9)
+
+
+def test_a_workbook_takes_a_factor_named_like_a_pattern(tmp_path):
+    model = cred.MarginalTotals(["^a.*$", "sex"], loss="n", weight="w")
+    with quietly():
+        model.fit(TWO_PORTFOLIOS.rename({"line": "^a.*$"})).write_excel(tmp_path / "a.xlsx")
+    assert cred.read_experience(tmp_path / "a.xlsx", sheet="Relativities").height >= 4

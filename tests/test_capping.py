@@ -10,6 +10,7 @@ import polars_cred as cred
 CAPS = {"current": "old", "weight": "w", "down": 0.2, "up": 0.1}
 
 
+@pytest.mark.filterwarnings("ignore:The rows without a current rate move")
 @given(seed=st.integers(0, 10**6), new_share=st.sampled_from([0, 0.2]))
 def test_one_factor_keeps_each_portfolios_premium(seed, new_share):
     random = np.random.default_rng(seed)

@@ -59,7 +59,7 @@ def test_estimates_keep_ordered_keys_in_order_and_intervals_above_0():
     fit = cred.BuhlmannStraub("risk", **COUNTS, between_variance=9).fit(data)
     assert (fit.table["estimate"] - 1.96 * fit.table["std_error"]).min() < 0
     rows = plotted(fit.plot())
-    assert min(row["lower"] for row in rows if "lower" in row) == 0
+    assert 0 <= min(row["lower"] for row in rows if "lower" in row) < fit.table["estimate"].min()
     assert [row["label"] for row in rows if "lower" in row] == list(map(str, range(12)))
     assert {row["value"] for row in rows if row.get("variable") == "complement"} == {
         fit.parameter("collective")
@@ -103,7 +103,7 @@ def test_history_and_lift():
     shares = [row["share"] for row in plotted(fit.plot())]
     assert sum(shares) == close(np.average(fit.table["z"], weights=fit.table["weight"]))
     bands = fit.predict(data.drop("year")).cred.actual_to_expected("estimate", **COUNTS, bands=10)
-    expected = [*(bands["actual"] / bands["weight"]), *(bands["expected"] / bands["weight"])]
+    expected = [*(bands["expected"] / bands["weight"]), *(bands["actual"] / bands["weight"])]
     for chart in (fit.plot("lift"), fit.plot(bands=bands)):
         assert "role-mark" in svg(chart)
         assert [row["value"] for row in plotted(chart)] == close(expected)

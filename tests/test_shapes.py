@@ -443,3 +443,42 @@ def test_charts_show_every_level_and_only_the_chosen_factors():
     assert '"text": "place"' not in text
     with pytest.raises(ValueError, match="Did you mean 'age'"):
         fit.plot(factors="aeg")
+
+
+def falling_with_age(rows, seed, frequency):
+    random = np.random.default_rng(seed)
+    age, w = random.integers(18, 60, rows), random.uniform(0.1, 1, rows)
+    claims = random.poisson(w * frequency * (1 + 5 * np.exp((18 - age) / 8)))
+    cost = claims * random.lognormal(7, 1.5, rows)
+    return pl.DataFrame({"age": age, "band": age // 10, "w": w, "claims": claims, "cost": cost})
+
+
+def test_bands_that_undo_a_monotone_factor_warn():
+    options = {"loss": "claims", "weight": "w", "monotone": {"age": "increasing"}}
+    with quietly():
+        fit = cred.Multiplicative(["age", "band"], **options).fit(falling_with_age(4000, 0, 0.3))
+        alone = cred.Multiplicative("age", **options).fit(falling_with_age(4000, 0, 0.3))
+    assert any("turns the rate" in text for text in fit.warnings)
+    assert not any("turns the rate" in text for text in alone.warnings)
+
+
+@pytest.mark.parametrize("power", [0, 1.5])
+def test_curves_settle_on_a_handful_of_claims(power):
+    rows = pl.concat(
+        falling_with_age(300, seed, 0.04).with_columns(seed=seed, zone=pl.int_range(300) % 5)
+        for seed in range(20)
+    )
+    model = cred.Multiplicative(
+        ["age", "zone"], smooth="age", loss="cost", weight="w", power=power, by="seed"
+    )
+    with quietly():
+        assert (model.fit(rows).table["estimate"] > 0).all()
+
+
+def test_a_curve_that_runs_away_where_there_are_no_losses_warns():
+    rows = pl.DataFrame({"age": range(60), "w": 100.0})
+    rows = rows.with_columns(claims=(60 * (-0.2 * pl.col("age")).exp()).round())
+    model = cred.Multiplicative("age", smooth="age", loss="claims", weight="w", dispersion=1)
+    with pytest.warns(cred.CredibilityWarning, match="clip the column"):
+        model.fit(rows)
+    assert model.fit(rows.with_columns(pl.col("age").clip(0, 24))).warnings == ()

@@ -2,23 +2,24 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from polars_cred.common import arguments, extras
 from polars_cred.common.files import PathLike
-from polars_cred.distributed.listing import StorageOptions
-from polars_cred.distributed.pieces import Piece, naming, pieces
 from polars_cred.errors import warn
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model, fitted, require_model
 from polars_cred.experience.experience import Experience
 from polars_cred.experience.rows import select_together
 from polars_cred.fit import Fit
+
+if TYPE_CHECKING:
+    from polars_cred.distributed.pieces import Piece
 
 Prepare = Callable[[pl.LazyFrame], pl.LazyFrame]
 
@@ -38,7 +39,7 @@ def fit_distributed(
     *,
     rows_per_task: int = 8_000_000,
     progress: bool | None = None,
-    storage_options: StorageOptions = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Fit:
     """The same as `model.fit(prepare(pl.scan_parquet(paths)))`, on a Dask cluster.
 
@@ -57,6 +58,9 @@ def fit_distributed(
     if not isinstance(client, distributed.Client):
         raise TypeError(f"`client` takes a dask.distributed.Client, not {arguments.brief(client)}.")
     from dask.delayed import delayed
+
+    # Here, since PyArrow is slow to import.
+    from polars_cred.distributed.pieces import pieces
 
     def reduce() -> Experience:
         # Every task is a function of the files alone, so Dask can redo those of a lost worker.
@@ -111,8 +115,8 @@ class _Listener:
 _LISTENER = _Listener()
 
 
-def _reduce(model: Model, piece: Piece, prepare: Prepare | None) -> tuple[Experience, Said]:
-    with naming(piece.file), _LISTENER.listening() as said:
+def _reduce(model: Model, piece: "Piece", prepare: Prepare | None) -> tuple[Experience, Said]:
+    with piece.naming(), _LISTENER.listening() as said:
         rows = piece.scan()
         rows = rows if prepare is None else prepare(rows)
         _require_row_by_row(model, rows)

@@ -14,7 +14,6 @@ from pyarrow import fs
 from polars_cred.common.files import PathLike
 from polars_cred.errors import DataError
 
-StorageOptions = Mapping[str, Any] | None
 # In such a table only the log says which files count: the folder keeps removed ones too.
 _LOGS = {
     "_delta_log": ("", "a Delta table"),
@@ -47,7 +46,7 @@ def _scheme(path: str) -> str:
     return urlparse(path).scheme + "://" if re.match(r"[A-Za-z][\w+.-]+://", path) else ""
 
 
-def store_of(path: str, storage: StorageOptions) -> fs.FileSystem | None:
+def store_of(path: str, storage: Mapping[str, Any] | None) -> fs.FileSystem | None:
     """None where only Polars knows how to reach it."""
     if not _scheme(path):
         return fs.LocalFileSystem()

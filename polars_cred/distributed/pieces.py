@@ -2,18 +2,20 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from polars_cred.common.files import PathLike
-from polars_cred.distributed.listing import StorageOptions, absolute, files_at, store_of
+from polars_cred.distributed.listing import absolute, files_at, store_of
 from polars_cred.errors import DataError, warn
 
+StorageOptions = Mapping[str, Any] | None
 _OWN = "polars_cred file"
 _MARKERS = ("_SUCCESS", "_metadata", "_common_metadata", "_committed", "_started", "._SUCCESS")
 
@@ -28,6 +30,9 @@ class Piece:
     # The labels that outrank a column of the file, as they do when Polars scans a folder.
     outranking: tuple[str, ...]
     storage: StorageOptions
+
+    def naming(self) -> AbstractContextManager[None]:
+        return naming(self.file)
 
     def scan(self) -> pl.LazyFrame:
         rows = _scan(self.file, self.storage)
@@ -105,7 +110,7 @@ def _labels(files: list[str], dtypes: pl.Schema) -> dict[str, pl.DataFrame]:
     alike: dict[tuple[str, ...], list[tuple[tuple[str, str], ...]]] = {}
     for each in dict.fromkeys(folders.values()):
         alike.setdefault(tuple(name for name, _ in each), []).append(each)
-    found = {}
+    found: dict[tuple[tuple[str, str], ...], pl.DataFrame] = {}
     for names, group in alike.items():
         # Where the files have the column too, their dtype holds.
         nulls = [pl.lit(None, dtypes[name]).alias(name) for name in names if name in dtypes]

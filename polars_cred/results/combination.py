@@ -10,6 +10,7 @@ import polars as pl
 from polars_cred.common.frames import side_by_side, with_names
 from polars_cred.errors import DataError
 from polars_cred.results.balance import balance
+from polars_cred.results.matching import comparable
 from polars_cred.results.predict import predict
 from polars_cred.results.record import (
     Predictor,
@@ -64,12 +65,9 @@ def combination(records: Sequence[Record], given: pl.DataFrame | None = None) ->
     totals = balance(
         [rows[name] for name in by], weight, unknown, weight * estimate if exact else unknown
     )
-    actual = (
-        severity.balance["loss"]
-        if severity is not None and severity.by == by and severity.balance.height == totals.height
-        else None
-    )
-    totals = totals.with_columns(loss=pl.lit(None, pl.Float64) if actual is None else actual)
+    matches = severity is not None and set(severity.by) == set(by)
+    actual = _losses(severity, totals, by) if severity and matches else pl.lit(None, pl.Float64)
+    totals = totals.with_columns(loss=actual)
     totals = totals.with_columns(
         ratio=(pl.col("premium") / pl.col("loss")).fill_nan(None),
         weight=pl.when(known is not None).then("weight"),
@@ -130,6 +128,19 @@ def _joined(parts: Sequence[Record]) -> pl.DataFrame:
         cells = cells.clear() if cells.height > _MOST_CELLS else cells
     ordered = [str(index) for index in range(len(names))]
     return with_names(cells.select(ordered).sort(ordered), names)
+
+
+def _losses(part: Record, portfolios: pl.DataFrame, by: list[str]) -> pl.Series:
+    """The part's, for each of these portfolios. Its own may be others, or in another order."""
+    if not by:
+        return part.balance["loss"]
+    known, asked = {}, []
+    for index, (name, key) in enumerate(zip(by, portfolios, strict=False)):
+        own = part.balance[:, part.by.index(name)].alias(name)
+        known[str(index)], like = comparable(own, pl.lit(key), key.dtype)
+        asked.append(like.alias(str(index)))
+    losses = pl.DataFrame(known | {"loss": part.balance["loss"]})
+    return pl.select(asked).join(losses, on=list(known), how="left", maintain_order="left")["loss"]
 
 
 def _estimates(part: Record, rows: pl.DataFrame) -> pl.Series:

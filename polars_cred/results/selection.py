@@ -83,6 +83,7 @@ def _matched(record: Record, found: list[Filing], selected: pl.DataFrame) -> Ite
     ).with_row_index("asked")
     value, least = pl.col("selected"), 0 if multiplies(record) else -np.inf
     used, matches = np.zeros(asked.height, dtype=bool), []
+    bases: dict[tuple[str, ...], str] = {}
     for filing in found:
         keys = {name: as_text(filing.keys[name]).item() for name in asked.columns[1:-3]}
         own = asked.filter(pl.lit(True), **keys).select("asked", "factor", "level", "selected")
@@ -94,6 +95,15 @@ def _matched(record: Record, found: list[Filing], selected: pl.DataFrame) -> Ite
         rest = own.join(rows, on="asked", how="anti").with_columns(number).drop("level")
         rows = pl.concat([rows, rest.join(distinct, on=["factor", "number"])], how="diagonal")
         used[rows["asked"]] = True
+        for part, own_bases in zip(filing.parts, filing.bases, strict=True):
+            for name in set(rows["factor"]) & own_bases.keys() & part.factors.keys():
+                level = part.factors[name].table["level"][own_bases[name]]
+                if bases.setdefault((name, *keys.values()), level) != level:
+                    raise DataError(
+                        f"The portfolios have different base levels of {name!r}, so one relativity "
+                        f"would mean different things. Pass base={{{name!r}: {level!r}}}, or give "
+                        "the `by` columns."
+                    )
         _refuse(
             rows.filter(value.n_unique().over("row") > 1), "is selected twice, with other values"
         )

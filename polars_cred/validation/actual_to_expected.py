@@ -9,6 +9,7 @@ from polars_cred.common import arguments, frames
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import quotient
 from polars_cred.common.frames import Frame
+from polars_cred.errors import warn
 from polars_cred.experience.inputs import Inputs, is_bad, named_estimates
 from polars_cred.experience.layout import Column
 from polars_cred.numerics.segments import ratio
@@ -20,6 +21,8 @@ _MORE = {"rows": (actual != 0) | (expected != 0), "fractions": actual % 1 != 0}
 _SQUARES = {"aa": actual**2, "ae": actual * expected, "ee": expected**2}
 # The whole table's dispersion counts in a row's for as much as so many claims of its own.
 _PRIOR_CLAIMS = 12
+# A typical group's squared error over its mean, which is about 1 for Poisson counts.
+_MOST_SURPRISE = 25
 
 
 @arguments.suggesting
@@ -120,6 +123,13 @@ def _with_interval(cells: pl.DataFrame, level: float) -> pl.DataFrame:
     basis = actual.abs() * (1 - quotient(pl.col("ee"), expected**2).fill_null(1)) * (rows > 1)
     overall = quotient(squares.sum().over("estimate"), basis.sum().over("estimate"))
     # Without any scatter to measure, whole numbers are taken for Poisson counts.
+    unmeasured = overall.is_null() & (pl.sum("fractions") == 0)
+    surprise = quotient((actual - expected) ** 2, expected).median()
+    if cells.select((unmeasured & (surprise > _MOST_SURPRISE)).any()).item():
+        warn(
+            "No group has rows to measure the noise on, so the intervals take the losses for claim "
+            "counts, and they differ far more than counts would. For amounts, give rows by policy."
+        )
     overall = pl.coalesce(overall, pl.when(pl.sum("fractions") == 0).then(1.0))
     claims = pl.min_horizontal(quotient(basis**2, squares).fill_null(0), rows - 1).clip(
         lower_bound=0

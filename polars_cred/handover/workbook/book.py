@@ -143,7 +143,7 @@ def _in_natural_order(table: pl.DataFrame, first: int, after: int) -> pl.DataFra
         e for n in keys.columns for e in [natural_order(pl.col(n))] * (n in text) + [pl.col(n)]
     ]
     rows = keys.select(pl.arg_sort_by(pl.lit(portfolio_of_rows(table, first)), *order))
-    return frames.side_by_side([column.gather(rows.to_series()) for column in table])
+    return table[rows.to_series()]
 
 
 def _meanings(record: Record) -> pl.Series:

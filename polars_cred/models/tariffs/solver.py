@@ -23,7 +23,10 @@ from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import ratio
 
 _ROUNDS = 3
-_CURE = "Raise `max_iterations`, drop overlapping factors, or group thin fixed levels."
+_CURE = (
+    "Raise `max_iterations`, drop overlapping factors, or group thin fixed levels. With many "
+    "claim-free rows, `power` must be below 2."
+)
 
 
 @dataclass
@@ -51,8 +54,8 @@ class Solver:
                 self._step_for, self._state(start), self._owner, tolerance, sweeps
             )
         found.iterations, found.aliased = iterations, self.aliased
-        if structure.multiplies and self.within is None:
-            # The collapse that a shrunk term looks for, when it is too slow to get there.
+        if self.within is None:
+            # The noise is collapsing to 0, if too slowly to get there.
             collapsing = (iterations > 100) & (found.within < 0.0025 * self._flat_noise)
             found.trouble[~settled & collapsing] = Trouble.TOO_FEW
         failed = (~settled & (iterations > 100)) | (found.trouble == Trouble.TOO_FEW)

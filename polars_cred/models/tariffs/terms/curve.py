@@ -21,6 +21,9 @@ _LONGEST_STEP = 1.5
 # The variances are sought again only once the levels' means have moved by this many standard
 # errors. So the last sweeps are cheap, and free of the search's rounding.
 _MOVED = 1e-5
+# On thin data the best variances can jump between two values, as the working weights move. After
+# so many turns, each of this many degrees of freedom, the smoother of the two is kept.
+_MOST_TURNS, _TURN = 8, 0.02
 # The noise is taken to be at least this share of the signal.
 _LEAST_NOISE = 1e-9
 _PARAMETERS = {"own": "between_variance", "curve": "curve_variance", "trend": "trend_variance"}
@@ -33,6 +36,7 @@ class _Found:
         self.graph, self.search = graph, smoothing.Search(graph, given)
         self.variances, self.freedom = given, np.zeros(graph.nodes.count)
         self.sums, self.is_due = np.full((2, len(graph.nodes.owner)), np.inf), True
+        self.rose, self.turns = np.zeros((2, graph.nodes.count), dtype=np.intp)
 
     def refresh(self, weight: Vector, y: Vector) -> None:
         nodes, sums = (
@@ -40,10 +44,14 @@ class _Found:
             np.array([np.log(weight + (weight == 0)), y * np.sqrt(weight)]),
         )
         moved = ~(nodes.max(np.abs(sums - self.sums).max(axis=0)) < _MOVED)
+        moved &= self.turns < _MOST_TURNS
         if moved.any():
             found = self.search.best(weight, y, moved)
             self.variances = Variances(*np.where(moved, found, self.variances))
             freedom = smoothing.freedom(self.graph, weight, y, self.variances)
+            change = np.where(moved, freedom - self.freedom, 0)
+            self.turns += self.rose * (change < -_TURN)
+            self.rose = np.where(np.abs(change) > _TURN, change > 0, self.rose)
             self.freedom = np.where(moved, freedom, self.freedom)
             self.sums = np.where(nodes.spread(moved), sums, self.sums)
         self.is_due = False

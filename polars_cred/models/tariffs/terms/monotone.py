@@ -1,10 +1,14 @@
 """A smooth factor that only rises, or only falls: each update ends with an isotonic regression."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from polars_cred.models.tariffs.book import Book
+from polars_cred.models.tariffs.solution import Solution
 from polars_cred.models.tariffs.terms.smooth import Smooth
+from polars_cred.models.tariffs.terms.term import Finding
 from polars_cred.numerics.arrays import Vector
 
 
@@ -23,6 +27,23 @@ class Increasing(Smooth):
         stacked = (values - levels.spread(lowest)) / levels.spread(span) + 2 * levels.owner
         rising = isotonic_regression(stacked, weights=weight).x - 2 * levels.owner
         return np.asarray(rising * levels.spread(span) + levels.spread(lowest))
+
+    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
+        yield from super().findings(book, found)
+        structure, factor, levels = self.at.structure, self.factor, self.levels
+        rate = np.zeros(factor.size)
+        for other, own in zip(self.at.cells.factors, found.terms, strict=True):
+            level = other.codes[factor.example]
+            follows = ~self.at.cells.portfolios.any(level[factor.codes] != other.codes)
+            effect = structure.link(structure.usable(own.effect[level]))
+            rate += np.where(levels.spread(follows), effect, 0)
+        steps = np.diff(rate, prepend=0) * (1 if self.kind == "increasing" else -1)
+        steps[levels.starts] = 0
+        yield (
+            levels.any(steps < -1e-9 * levels.spread(levels.max(np.abs(rate)))),
+            f"{self.name!r} is to be {self.kind}, but another factor is made from it, such as its "
+            "bands, and turns the rate the other way. Leave that factor out.",
+        )
 
     def assumptions(self) -> list[str]:
         return [f"{super().assumptions()[0]}; {self.kind}"]

@@ -1,5 +1,6 @@
 """A factor whose levels have an order. Each level's neighbours are the one before and the next."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -9,14 +10,16 @@ from polars_cred.common.frames import side_by_side
 from polars_cred.errors import DataError
 from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.cells import Factor
-from polars_cred.models.tariffs.solution import Estimate
+from polars_cred.models.tariffs.solution import Estimate, Solution
 from polars_cred.models.tariffs.terms.curve import Curve
-from polars_cred.models.tariffs.terms.term import Recorded
+from polars_cred.models.tariffs.terms.term import Finding, Recorded
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.graphs import Chain, Graph
 from polars_cred.numerics.ordering import Order
 from polars_cred.numerics.smoothing import Smoothed
 from polars_cred.results.labels import position_of
+
+_FAR_BELOW = 0.1
 
 
 @dataclass
@@ -57,6 +60,18 @@ class Smooth(Curve):
             )
             own.effect[between] = order.priced(own.effect[solved], curve[solved], *asked)
             curve[between] = own.effect[between]
+
+    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
+        levels, effect = self.levels, self.own(found).effect
+        claimed = book.level_sums[self.at.index][2] > 0
+        least = -levels.max(np.where(claimed, -effect, -np.inf))
+        yield (
+            levels.any(effect < _FAR_BELOW * levels.spread(least))
+            & levels.any(claimed)
+            & self.at.structure.multiplies,
+            f"Where {self.name!r} has no losses, its curve falls below a tenth of the lowest level "
+            "that has any. Little supports those rates: clip the column to the range with losses.",
+        )
 
     def assumptions(self) -> list[str]:
         return [f"{self.name}: shrunk towards a smooth curve, variances {self._variances_are()}"]
