@@ -72,7 +72,7 @@ def _batch_rows(sample: pl.DataFrame, layout: Layout, most_bytes: int) -> float:
     if not (most_bytes and layout.summed):
         return BATCH_ROWS
     keys = part_of(sample.lazy(), 0).select(list(layout.labels)).collect()
-    if keys.hash_rows().n_unique() < 0.8 * sample.height:
+    if keys.hash_rows().n_unique() < 0.5 * sample.height:
         return BATCH_ROWS
     width = sample.estimated_size() / sample.height + 16 * sum(map(is_text, sample.dtypes))
     return most_bytes / width

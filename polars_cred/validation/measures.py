@@ -86,21 +86,19 @@ def gini_parts(rows: pl.DataFrame, keys: list[str], column: str) -> pl.DataFrame
         # In a perfect ranking most rows are tied at 0, and need no sorting.
         tied = rows.select(pl.col("weight", "loss").filter(free).sum(), rate=0.0)
         rows = pl.concat([rows.filter(~free), tied])
-    rows = rows.sort(*keys, "rate")
+    rows = rows.lazy().sort(*keys, "rate").collect(engine="streaming")
     group = portfolio_numbers(rows, keys) if keys else np.zeros(1, dtype=np.intp)
     w, losses, rate = (rows[name].to_numpy() for name in ("weight", "loss", "rate"))
     new = np.append(True, np.diff(rate) > _TIED * np.abs(rate[1:]))
     if keys:
         new[1:] |= group[1:] != group[:-1]
-    if not new.all():
-        starts = np.flatnonzero(new)
-        w, losses = np.add.reduceat(w, starts), np.add.reduceat(losses, starts)
-    groups = Segments(group[new] if keys else group)
-    upto = np.cumsum(w)
-    before, total = (upto[groups.starts] - w[groups.starts]), groups.sum(w)
-    area = groups.sum(losses * (2 * upto - w - groups.spread(2 * before + total)))
-    firsts = np.flatnonzero(new)[groups.starts] if keys else [0]
-    return rows[firsts].select(*keys, area=pl.Series(area))
+    groups, runs = Segments(group), np.append(np.flatnonzero(new), len(new))
+    upto, (claims,) = np.append(0, np.cumsum(w)), np.nonzero(losses)
+    run, owner = np.searchsorted(runs, claims, side="right"), group[claims] if keys else 0 * claims
+    ends = upto[groups.starts] + upto[np.append(groups.starts[1:], len(w))]
+    ranks = upto[runs[run - 1]] + upto[runs[run]] - ends[owner]
+    area = np.bincount(owner, losses[claims] * ranks, groups.count).astype(float)
+    return rows[groups.starts].select(*keys, area=pl.Series(area))
 
 
 def _summed(rows: pl.DataFrame, keys: list[str], terms: dict[str, pl.Expr]) -> pl.DataFrame:
