@@ -50,6 +50,7 @@ CASES = [
         "multiplicative", (["risk", "region"],), {"regressors": "year", "base_rate": "base"}, 1e-7
     ),
     Case("marginal_totals", (["risk", "region"],), {"regressors": "year"}, 1e-7),
+    Case("multiplicative", (["risk", "region"],), {"smooth": "risk"}, 1e-4),
     Case("buhlmann_straub", ("risk",), {"base_rate": "base"}),
     Case("hierarchical", (["sector", "risk"],), {"base_rate": "base"}),
     Case("robust", ("risk",), {"base_rate": "base"}),

@@ -148,6 +148,24 @@ def test_format_2_predictions_over_time_still_work(name):
     assert fit.plot().to_dict()["title"]
 
 
+def test_a_format_3_selection_with_a_curve_a_map_and_an_interaction_still_opens():
+    fit = cred.load(FIXTURES / "format-3" / "selected.cred")
+    saved = pl.read_csv(FIXTURES / "format-3" / "predictions.csv")
+    with quietly():
+        assert fit.predict(saved)["estimate"].to_list() == close(saved["saved"].to_list())
+    table = fit.relativities(base={"sex": "f"})
+    assert table.filter(factor="sex")["relativity"].to_list() == close([1, 1.25])
+    assert {"age", "zone", "age:sex"} <= set(table["factor"])
+    assert (table["indicated"].count(), table["std_error"].count() > 0) == (table.height, True)
+
+
+def test_format_2_experience_still_merges():
+    model = cred.Multiplicative("state", ratio="average_claim", weight="claims")
+    early = cred.load_experience(FIXTURES / "format-3" / "experience.cred")
+    fit = model.fit(early.merge(model.reduce(DATA.filter(pl.col("quarter") > 8))))
+    assert fit.table["estimate"].to_list() == close(model.estimate(DATA)["estimate"].to_list())
+
+
 def test_format_1_experience_still_merges():
     early = cred.load_experience(FIXTURES / "format-1" / "experience.cred")
     fit = MODEL.fit(early.merge(MODEL.reduce(DATA.filter(pl.col("quarter") > 8))))

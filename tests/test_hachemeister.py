@@ -215,3 +215,13 @@ def test_the_default_trend_on_french_policies():
     with quietly():
         scores = real_data("french_motor_panel").cred.backtest(model, "Year", start=2007).collect()
     assert scores["relative_error"][0] <= 0.89
+
+
+def test_many_complete_histories_keep_the_moment_estimator():
+    random = np.random.default_rng(0)
+    risk, year = np.divmod(np.arange(50_000), 10)
+    w = random.uniform(1, 50, len(risk))
+    x = random.normal(100, 10, 5_000)[risk] + random.normal(2, 1, 5_000)[risk] * year
+    rows = pl.DataFrame({"risk": risk, "year": year, "w": w, "x": random.normal(x, 30 / w**0.5)})
+    fit = cred.Hachemeister("risk", regressors="year", ratio="x", weight="w").fit(rows)
+    assert fit.parameter("reml") == 0

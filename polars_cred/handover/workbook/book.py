@@ -138,11 +138,11 @@ def _in_natural_order(table: pl.DataFrame, first: int, after: int) -> pl.DataFra
     text = [name for name, dtype in keys.schema.items() if dtype in (pl.String, pl.Categorical)]
     if not text:
         return table
-    # A label stays a key beside its natural form, which 7 and 07 share.
-    order = [
-        e for n in keys.columns for e in [natural_order(pl.col(n))] * (n in text) + [pl.col(n)]
-    ]
-    rows = keys.select(pl.arg_sort_by(pl.lit(portfolio_of_rows(table, first)), *order))
+    for name in text:
+        labels = keys[name].cast(pl.String)
+        ordered = labels.unique().to_frame().sort(natural_order(pl.col(name)), name).to_series()
+        keys = keys.with_columns(labels.cast(pl.Enum(ordered.drop_nulls())).to_physical())
+    rows = keys.select(pl.arg_sort_by(pl.lit(portfolio_of_rows(table, first)), *keys.columns))
     return table[rows.to_series()]
 
 

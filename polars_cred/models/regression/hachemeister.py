@@ -25,9 +25,9 @@ from polars_cred.models.regression.reml import by_reml
 from polars_cred.numerics.arrays import Array, Mask
 from polars_cred.results.record import Predictor, Term
 
-# How many times noisier than the barycentre method assumes a risk's level may be. Past the first,
-# the default takes REML. Past the second, the moment estimators' lines can be wild.
-_REML_STRETCH, _MOST_STRETCH = 1.5, 5
+# How many times noisier than the barycentre method assumes a risk's level may be: on average, and
+# at worst, where the moment estimators' lines can be wild. Past either, the default takes REML.
+_MEAN_STRETCH, _MOST_STRETCH = 1.2, 5
 # The share of risks that may have no more than one observation to spare, at the origin.
 _MOST_SHORT = 0.25
 # A fit keeps the observed points of so many risks, in at most so many places each, for its chart.
@@ -139,7 +139,8 @@ class Hachemeister(RiskModel):
         self, lines: Lines, enough: Mask, run: Run
     ) -> tuple[structure.Structure, Mask, Mask]:
         """Also gives the risks of portfolios fitted by REML, and of very unequal ones."""
-        usable, stretch = lines.determined & enough, np.zeros(len(enough))
+        usable, portfolios = lines.determined & enough, lines.portfolios
+        mean = worst = np.zeros(portfolios.count)
         if self.method == "reml":
             found = structure.Structure.empty(lines)
         elif self.intercept == "origin":
@@ -147,12 +148,14 @@ class Hachemeister(RiskModel):
         else:
             found = structure.at_barycentre(lines, usable, self.method == "iterative", run)
             trusted = usable & (found.z[:, 0] > 0)
-            stretch = lines.portfolios.max(lines.stretch * trusted)[lines.portfolios.owner]
-        unequal = (stretch > _REML_STRETCH) & (self.method is None)
+            mean = portfolios.mean(lines.stretch, trusted)
+            worst = portfolios.max(lines.stretch * trusted)
+        wild = (worst > _MOST_STRETCH)[portfolios.owner]
+        unequal = (wild | (mean > _MEAN_STRETCH)[portfolios.owner]) & (self.method is None)
         chosen = enough if self.method == "reml" else unequal
         if chosen.any():
             by_reml(lines, chosen, run, found)
-        return found, chosen, stretch > _MOST_STRETCH
+        return found, chosen, wild
 
     def _doubts(self) -> Iterator[doubts.Doubt]:
         yield doubts.no_observations(pl.col("flat").is_null())
