@@ -148,7 +148,7 @@ class Hachemeister(RiskModel):
         else:
             found = structure.at_barycentre(lines, usable, self.method == "iterative", run)
             trusted = usable & (found.z[:, 0] > 0)
-            mean = portfolios.mean(lines.stretch, trusted * 1.0)
+            mean = portfolios.mean(lines.stretch, trusted.astype(float))
             worst = portfolios.max(lines.stretch * trusted)
         wild = (worst > _MOST_STRETCH)[portfolios.owner]
         unequal = (wild | (mean > _MEAN_STRETCH)[portfolios.owner]) & (self.method is None)
