@@ -31,6 +31,11 @@ class Case:
         model_class = getattr(cred, self.method.title().replace("_", ""))
         return model_class(*self.keys, **self.arguments(**changes))
 
+    def label(self, dtype):
+        """A smooth factor's text needs an order."""
+        needs_order = "smooth" in self.options and dtype in (pl.String, pl.Categorical)
+        return pl.Enum(list(map(str, range(12)))) if needs_order else dtype
+
     def __str__(self):
         return "-".join([self.method, *(str(v).split("(")[0] for v in self.options.values())])
 

@@ -27,7 +27,8 @@ PRODUCT = cred.combine(frequency=FREQUENCY, severity=SEVERITY)
 
 
 def premium(fit, rows=ROWS):
-    return fit.predict(rows).select(pl.col("estimate").dot("years")).item()
+    with quietly():
+        return fit.predict(rows).select(pl.col("estimate").dot("years")).item()
 
 
 def chosen(*rows):

@@ -125,6 +125,7 @@ def test_a_portfolio_with_too_little_data_spoils_no_other(case):
 )
 def test_row_order_and_dtypes_do_not_matter(case, data, period, number, label):
     keys, model = pl.col(case.key_columns), case.model(period=period)
+    label = case.label(label)
     as_label = keys.cast(label) if label == pl.Date else keys.cast(pl.String).cast(label)
     changed = data.sample(fraction=1, shuffle=True, seed=1).with_columns(
         pl.col("claims", "exposure").cast(number), as_label
@@ -167,7 +168,7 @@ def test_scaling_the_losses_scales_the_estimates(case, data, period, scale):
 @pytest.mark.parametrize("by", [None, "line"])
 def test_save_load_and_predict_round_trip(case, by, tmp_path):
     data = portfolio(5).with_columns(
-        pl.col(case.key_columns[0]).cast(pl.String).cast(pl.Categorical)
+        pl.col(case.key_columns[0]).cast(pl.String).cast(case.label(pl.Categorical))
     )
     fit = case.model(by=by, loss=pl.col("claims") * 1).fit(data)
     fit.save(tmp_path / "fit")

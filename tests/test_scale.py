@@ -23,6 +23,7 @@ from polars.testing import assert_frame_equal
 from support import assert_close, counting_source, portfolio, quietly
 
 import polars_cred as cred
+from polars_cred.distributed.listing import store_of
 from polars_cred.distributed.pieces import pieces
 
 COUNTS = {"loss": "claims", "weight": "exposure"}
@@ -377,6 +378,13 @@ def test_object_storage(client, bucket):
     with pytest.warns(cred.CredibilityWarning, match="Only Polars can list"):
         fit = cred.fit_distributed(model, "s3://extracts/m/", client, storage_options=options)
     assert_close(fit.table, model.estimate(portfolio(0)))
+
+
+def test_the_environment_can_name_the_store(bucket, monkeypatch):
+    for name, value in bucket[1].items():
+        monkeypatch.setenv(name.upper(), value)
+    options = store_of("s3://extracts/a", None).__reduce__()[1][0]
+    assert options["endpoint_override"] == bucket[1]["aws_endpoint_url"]
 
 
 def test_warnings_from_prepare_reach_the_caller(tmp_path, client):

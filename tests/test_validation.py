@@ -93,11 +93,17 @@ def test_cross_validation_scores_the_held_out_rows():
     assert found["deviance"] == close(
         2 * np.sum(y * np.log(np.maximum(y, 1) / w / mean) - y + w * mean) / w.sum()
     )
-    lorenz = rows.group_by("estimate").agg(pl.sum("exposure", "claims")).sort("estimate")
-    across, up = (
-        np.append(0, lorenz[name].cum_sum() / lorenz[name].sum()) for name in ("exposure", "claims")
-    )
-    assert found["gini"] == close(1 - np.sum(np.diff(across) * (up[1:] + up[:-1])))
+    # A flat rate has one value in each fold, which tells the folds apart.
+    flat = cred.BuhlmannStraub("risk", loss="claims", weight="exposure", k=1e30)
+    fold = DATA.cred.held_out(flat, folds=3, seed=2)["estimate"].round(9)
+    ginis, pairs = [], []
+    for part in rows.with_columns(fold=fold).partition_by("fold"):
+        lorenz = part.group_by("estimate").agg(pl.sum("exposure", "claims")).sort("estimate")
+        across, up = (np.append(0, sums.cum_sum() / sums.sum()) for sums in lorenz[:, 1:])
+        ginis.append(1 - np.sum(np.diff(across) * (up[1:] + up[:-1])))
+        pairs.append(part["exposure"].sum() * part["claims"].sum())
+    assert len(ginis) == 3
+    assert found["gini"] == close(np.average(ginis, weights=pairs))
     assert scores["fold"].to_list() == [1, 2, 3, None] * 3
     assert scores.filter(model="collective_mean")["gini"][:3].abs().max() < 1e-12
 

@@ -182,15 +182,15 @@ def test_the_rating_sheet_prices_the_chosen_risk(tmp_path):
                 and book.sheetnames[-1] == "Estimates"
             )
             assert book["Rating"].data_validations.count >= 2
-            for name, level, _ in book["Rating"].iter_rows(min_row=5):
-                if name.value in chosen:
+            for name, level in book["Rating"].iter_rows(min_row=5, max_col=2):
+                if name.value in chosen and level.fill.fill_type:
                     level.value = chosen[name.value]
                     level.data_type = "s" if name.value == "risk" else level.data_type
             book.save(path)
             paths.append(path)
             expected.append(fit.predict(risk)["estimate"].item())
-    rates = [sheet_rows(path, "Rating", data_only=True)[-1] for path in through_libreoffice(paths)]
-    assert [rate[2] for rate in rates] == close(expected, 1e-11)
+    sheets = [sheet_rows(path, "Rating", data_only=True) for path in through_libreoffice(paths)]
+    assert [row[2] for rows in sheets for row in rows if row[0] == "Rate"] == close(expected, 1e-11)
     assert set(labels) <= {row[1] for row in sheet_rows(paths[-1], "Relativities", data_only=True)}
 
 

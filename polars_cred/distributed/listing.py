@@ -54,7 +54,10 @@ def store_of(path: str, storage: Mapping[str, Any] | None) -> fs.FileSystem | No
     if _scheme(path) not in ("s3://", "s3a://") or not options.keys() <= _S3.keys():
         return None
     known = {own: value for name, value in options.items() if (own := _S3[name])}
-    if not ("region" in known or "endpoint_override" in known or "AWS_ENDPOINT_URL" in os.environ):
+    # Polars reads this from the environment, and both must look in the same place.
+    if endpoint := os.getenv("AWS_ENDPOINT_URL") or os.getenv("AWS_ENDPOINT"):
+        known.setdefault("endpoint_override", endpoint)
+    if not ("region" in known or "endpoint_override" in known):
         known["region"] = fs.resolve_s3_region(urlparse(path).netloc)
     return fs.S3FileSystem(**known)
 
