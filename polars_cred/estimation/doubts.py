@@ -140,10 +140,10 @@ def report(table: pl.LazyFrame, layout: Layout, run: Run, *doubts: Doubt) -> pl.
     """Collect the table. Raise for a shortage, and note in `run` what else holds."""
     solved = now(table)
     # Polars 1 can shrink a condition on constant columns to one value, and then not spread it.
-    everywhere = pl.int_range(pl.len()) >= 0
-    shared = {f"case {id(doubt.holds)}": doubt.holds.cast(pl.UInt8) for doubt in doubts}
+    ones = (pl.int_range(pl.len()) >= 0).cast(pl.UInt8)
+    shared = {f"case {id(doubt.holds)}": ones * doubt.holds.cast(pl.UInt8) for doubt in doubts}
     flags = {
-        str(i): everywhere & pl.col(f"case {id(doubt.holds)}").eq_missing(doubt.case)
+        str(i): pl.col(f"case {id(doubt.holds)}").eq_missing(doubt.case)
         for i, doubt in enumerate(doubts)
     }
     remaining = solved.with_columns(**shared).select(*layout.by, **flags)
