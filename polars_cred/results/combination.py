@@ -65,9 +65,10 @@ def combination(records: Sequence[Record], given: pl.DataFrame | None = None) ->
     totals = balance(
         [rows[name] for name in by], weight, unknown, weight * estimate if exact else unknown
     )
-    matches = severity is not None and set(severity.by) == set(by)
-    actual = _losses(severity, totals, by) if severity and matches else pl.lit(None, pl.Float64)
-    totals = totals.with_columns(loss=actual)
+    if severity is not None and set(severity.by) == set(by):
+        totals = totals.with_columns(loss=_losses(severity, totals, by))
+    else:
+        totals = totals.with_columns(loss=pl.lit(None, pl.Float64))
     totals = totals.with_columns(
         ratio=(pl.col("premium") / pl.col("loss")).fill_nan(None),
         weight=pl.when(known is not None).then("weight"),

@@ -14,6 +14,7 @@ from polars_cred.results.effects import level_starts
 from polars_cred.results.labels import portfolio_of_rows
 from polars_cred.results.predict import term_values
 from polars_cred.results.record import Record, Term
+from polars_cred.results.relativities import multiplies
 
 # In place of a level's row.
 SLOPE = -1
@@ -38,7 +39,7 @@ def changed(record: Record, changes: dict[tuple[str, int, int], float]) -> Recor
             effect = levels[name]["effect"].to_numpy(writable=True)
             effect[level_starts(record, levels[name])[places] + rows] = list(own.values())
             terms[index], levels[name] = _with_effects(
-                term, levels[name], effect, _multiplies(record)
+                term, levels[name], effect, multiplies(record)
             )
         else:
             slopes = _slopes(term).copy()
@@ -55,7 +56,7 @@ def moved(record: Record, now: pl.DataFrame, target: pl.Series) -> Record:
     premium, weight = (now[name].fill_null(0).to_numpy() for name in ("premium", "weight"))
     wanted, (first, *others) = target.fill_null(0).to_numpy(), record.predictor.terms
     join: np.ufunc
-    if _multiplies(record):
+    if multiplies(record):
         join, move = np.multiply, np.where(premium > 0, ratio(wanted, premium), 1)
     else:
         join, move = np.add, ratio(wanted - premium, weight)
@@ -63,10 +64,6 @@ def moved(record: Record, now: pl.DataFrame, target: pl.Series) -> Record:
     record = _with_parameter(record, "collective", None, join(collective.to_numpy(), move))
     level = _with_values(first.lookups[0], join(first.lookups[0][:, -1].to_numpy(), move))
     return _repriced(record, [replace(first, lookups=(level,)), *others])
-
-
-def _multiplies(record: Record) -> bool:
-    return record.predictor.combine == "product"
 
 
 def _slopes(term: Term) -> Vector:
@@ -110,7 +107,7 @@ def _with_effects(
 
 def _repriced(record: Record, terms: list[Term]) -> Record:
     """The table and the balance under these terms."""
-    multiply, table, width = _multiplies(record), record.table, len(record.by + record.keys)
+    multiply, table, width = multiplies(record), record.table, len(record.by + record.keys)
     join, keys = np.multiply if multiply else np.add, side_by_side(table.get_columns()[:width])
 
     effects: dict[str, Vector] = {}
@@ -150,5 +147,5 @@ def _mean_of_slopes(record: Record, terms: list[Term]) -> Vector:
     )
     weight = (cells["weight"] * cells.get_column("base", default=1)).to_numpy()
     total = np.bincount(rows, weight, size)
-    effect = np.bincount(rows, weight * (np.exp(line) if _multiplies(record) else line), size)
+    effect = np.bincount(rows, weight * (np.exp(line) if multiplies(record) else line), size)
     return np.where(total > 0, ratio(effect, total), record.table["regressors_effect"].to_numpy())

@@ -130,7 +130,7 @@ def _with_interval(cells: pl.DataFrame, level: float) -> pl.DataFrame:
             "No group has rows to measure the noise on, so the intervals take the losses for claim "
             "counts, and they differ far more than counts would. For amounts, give rows by policy."
         )
-    overall = pl.coalesce(overall, pl.when(pl.sum("fractions") == 0).then(1.0))
+    overall = pl.when(unmeasured).then(1.0).otherwise(overall)
     claims = pl.min_horizontal(quotient(basis**2, squares).fill_null(0), rows - 1).clip(
         lower_bound=0
     )

@@ -90,9 +90,9 @@ def gini_parts(rows: pl.DataFrame, keys: list[str], column: str) -> pl.DataFrame
     group = portfolio_numbers(rows, keys) if keys else np.zeros(1, dtype=np.intp)
     w, losses, rate = (rows[name].to_numpy() for name in ("weight", "loss", "rate"))
     new = np.append(True, np.diff(rate) > _TIED * np.abs(rate[1:]))
-    if keys:
-        new[1:] |= group[1:] != group[:-1]
-    groups, runs = Segments(group), np.append(np.flatnonzero(new), len(new))
+    groups = Segments(group)
+    new[groups.starts] = True
+    runs = np.append(np.flatnonzero(new), len(new))
     upto, (claims,) = np.append(0, np.cumsum(w)), np.nonzero(losses)
     run, owner = np.searchsorted(runs, claims, side="right"), group[claims] if keys else 0 * claims
     ends = upto[groups.starts] + upto[np.append(groups.starts[1:], len(w))]
