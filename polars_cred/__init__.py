@@ -1,6 +1,7 @@
 """Actuarial credibility, native to Polars. Importing it adds `.cred` to frames and expressions."""
 
 from polars_cred import datasets, namespace  # noqa: F401 (registers .cred)
+from polars_cred.capping import cap_changes
 from polars_cred.distributed.cluster import fit_distributed
 from polars_cred.errors import ConvergenceError, CredibilityWarning, DataError
 from polars_cred.estimation.model import Model
@@ -32,7 +33,6 @@ from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
 from polars_cred.models.tariffs.neighbours import neighbours
-from polars_cred.rates.capping import cap_changes
 from polars_cred.reading.read import read_experience
 from polars_cred.reading.wide import from_wide
 from polars_cred.validation.actual_to_expected import actual_to_expected

@@ -6,6 +6,7 @@ from typing import Any, Concatenate, ParamSpec
 
 import polars as pl
 
+from polars_cred.capping import cap_changes
 from polars_cred.common import arguments, expressions
 from polars_cred.common.expressions import Operand
 from polars_cred.estimation.model import Model, require_model
@@ -25,7 +26,6 @@ from polars_cred.models.tariffs.additive import Additive
 from polars_cred.models.tariffs.marginal_totals import MarginalTotals
 from polars_cred.models.tariffs.multiplicative import Multiplicative
 from polars_cred.models.tariffs.neighbours import neighbours
-from polars_cred.rates.capping import cap_changes
 from polars_cred.reading.wide import from_wide
 from polars_cred.validation.actual_to_expected import actual_to_expected
 from polars_cred.validation.backtest import backtest

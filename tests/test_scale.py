@@ -48,7 +48,7 @@ def client():
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr("polars_cred.experience.fold.BATCH_ROWS", 50)
+    monkeypatch.setattr("polars_cred.experience.batching.BATCH_ROWS", 50)
     monkeypatch.setattr("polars_cred.experience.grouping._WORTH_PACKING", 1)
 
 

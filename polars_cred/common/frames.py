@@ -59,7 +59,7 @@ def with_names(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     return renamed
 
 
-def now(plan: pl.LazyFrame) -> pl.DataFrame:
+def in_memory(plan: pl.LazyFrame) -> pl.DataFrame:
     """For sorts and windows on cells, which are faster in memory than streaming."""
     return plan.collect(engine="in-memory")
 

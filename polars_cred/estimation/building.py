@@ -7,11 +7,11 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.estimation import tables
-from polars_cred.estimation.contract import Dates, Estimator, Kept
+from polars_cred.estimation.contract import Dates, Estimator, FitContents
 from polars_cred.estimation.run import Run
 from polars_cred.experience.base_rate import in_users_units
+from polars_cred.experience.input_report import totals
 from polars_cred.experience.layout import Layout
-from polars_cred.experience.report import totals
 from polars_cred.experience.rules import EMPTY, OBSERVED, loss, status
 from polars_cred.results.balance import balance
 from polars_cred.results.record import Record
@@ -38,12 +38,15 @@ def table(model: Estimator, solved: pl.DataFrame) -> pl.DataFrame:
 
 
 def record(
-    model: Estimator, judged: pl.DataFrame, solved: pl.DataFrame, dates: Dates, run: Run
+    model: Estimator, with_status: pl.DataFrame, solved: pl.DataFrame, dates: Dates, run: Run
 ) -> Record:
     layout = model._layout()
     parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
-    sums, kept = judged.select("status", "rows", "weight", "loss"), model._kept(solved, dates, run)
-    used = judged.lazy().filter(parts["used"])
+    sums, contents = (
+        with_status.select("status", "rows", "weight", "loss"),
+        model._contents(solved, dates, run),
+    )
+    used = with_status.lazy().filter(parts["used"])
     premium = solved.with_columns(premium=model._premium())["premium"]
     shown = table(model, solved)
     modifier = [
@@ -64,10 +67,10 @@ def record(
             [solved[key] for key in layout.by], shown["weight"], solved["loss"], premium
         ),
         table=shown,
-        parameters=_parameters(kept, layout),
-        levels=kept.levels,
-        design=kept.design,
-        predictor=replace(kept.predictor, base_rate=layout.base_rate),
+        parameters=_parameters(contents, layout),
+        levels=contents.levels,
+        design=contents.design,
+        predictor=replace(contents.predictor, base_rate=layout.base_rate),
     )
 
 
@@ -80,15 +83,15 @@ def _periods(cells: pl.LazyFrame, layout: Layout) -> dict[str, str]:
     return {"periods": f"{len(periods):,} of {layout.period!r}, from {periods[0]} to {periods[-1]}"}
 
 
-def _parameters(kept: Kept, layout: Layout) -> pl.DataFrame:
+def _parameters(contents: FitContents, layout: Layout) -> pl.DataFrame:
     stacked = pl.concat(
-        kept.portfolios.select(
+        contents.portfolios.select(
             *layout.by,
             parameter=pl.lit(name),
             term=pl.lit(term, pl.String),
             value=pl.col(column or name).cast(pl.Float64),
         )
-        for name, term, column in kept.parameters
+        for name, term, column in contents.parameters
     )
     ordered = stacked.sort(layout.by, maintain_order=True) if layout.by else stacked
     return tables.named(ordered, layout)

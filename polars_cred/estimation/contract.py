@@ -25,7 +25,7 @@ class Parameter(NamedTuple):
     column: str | None = None
 
 
-class Kept(NamedTuple):
+class FitContents(NamedTuple):
     """What a fit keeps of a model beside its table."""
 
     # A row for each portfolio, with the `by` keys and the parameters' columns.
@@ -66,12 +66,14 @@ class Estimator(ABC):
         """What a solved row charges on the fitted data."""
         return pl.col("weight") * pl.col("estimate")
 
-    def _kept(self, solved: pl.DataFrame, dates: Dates, run: Run) -> Kept:
+    def _contents(self, solved: pl.DataFrame, dates: Dates, run: Run) -> FitContents:
         """From the three methods below."""
         by, levels = self._layout().by, self._levels(solved)
         portfolios = solved.filter(starts_run(by)) if by else solved.head(1)
         predictor = self._predictor(solved, levels, dates)
-        return Kept(portfolios, self._parameters(), levels | run.levels, predictor, run.design)
+        return FitContents(
+            portfolios, self._parameters(), levels | run.levels, predictor, run.design
+        )
 
     def _parameters(self) -> list[Parameter]:
         return []

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.common.expressions import Groups
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.errors import CredibilityWarning, NothingFittedWarning, TooLittleData, counted
 from polars_cred.estimation import outliers
 from polars_cred.estimation.run import Run
@@ -138,7 +138,7 @@ def any_of(shortages: list[Shortage]) -> pl.Expr:
 
 def report(table: pl.LazyFrame, layout: Layout, run: Run, *doubts: Doubt) -> pl.DataFrame:
     """Collect the table. Raise for a shortage, and note in `run` what else holds."""
-    solved = now(table)
+    solved = in_memory(table)
     # Polars 1 can shrink a condition on constant columns to one value, and then not spread it.
     ones = (pl.int_range(pl.len()) >= 0).cast(pl.UInt8)
     shared = {f"case {id(doubt.holds)}": ones * doubt.holds.cast(pl.UInt8) for doubt in doubts}

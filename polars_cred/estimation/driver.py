@@ -14,17 +14,13 @@ from polars_cred.estimation import building
 from polars_cred.estimation.contract import Estimator
 from polars_cred.estimation.run import Run, naming_portfolios
 from polars_cred.experience import base_rate
-from polars_cred.experience.checked import arrange, check, judge
+from polars_cred.experience.batching import ROOMY_BYTES, reduce_in_batches
+from polars_cred.experience.checked import assign_status, drop_invalid, sort_cells
 from polars_cred.experience.experience import Experience, recipe, require_same
-from polars_cred.experience.fold import ROOMY_BYTES, fold
+from polars_cred.experience.input_report import report_input
 from polars_cred.experience.layout import Layout
-from polars_cred.experience.report import report
 from polars_cred.experience.rows import select_together
 from polars_cred.results.record import Record
-
-
-def layout_of(model: Estimator) -> Layout:
-    return model._layout()
 
 
 def layouts_of(model: Estimator) -> list[Layout]:
@@ -43,13 +39,13 @@ def experience_of(model: Estimator, cells: list[pl.DataFrame], dtypes: pl.Schema
 
 def estimate(model: Estimator, frame: frames.Frame) -> frames.Frame:
     """The table. For a LazyFrame the whole road is taken on `collect`."""
-    layout, source = layout_of(model), frames.lazy(frame)
+    layout, source = model._layout(), frames.lazy(frame)
     rows, dtypes = select_together(source, [layout]), source.collect_schema()
 
     def table() -> pl.DataFrame:
         with raising_findings() as findings:
-            (cells,) = fold(rows, [layout], most_bytes=ROOMY_BYTES)
-            return building.table(model, _solve(model, judge(cells, layout), Run(findings)))
+            (cells,) = reduce_in_batches(rows, [layout], most_bytes=ROOMY_BYTES)
+            return building.table(model, _solve(model, assign_status(cells, layout), Run(findings)))
 
     keys = {name: dtypes[name] for name in layout.path_names.values()}
     values = dict.fromkeys(building.result_columns(model).values(), pl.Float64())
@@ -60,7 +56,7 @@ def reduce(
     model: Estimator, frame: pl.DataFrame | pl.LazyFrame, tick: Tick = no_tick
 ) -> Experience:
     layouts, source = layouts_of(model), frames.lazy(frame)
-    cells = fold(select_together(source, layouts), layouts, tick)
+    cells = reduce_in_batches(select_together(source, layouts), layouts, tick)
     return experience_of(model, cells, source.collect_schema())
 
 
@@ -85,25 +81,25 @@ def merged(*parts: Experience) -> Experience:
 
 
 def fit(model: Estimator, experience: Experience, run: Run) -> Record:
-    layout, records = layout_of(model), []
+    layout, records = model._layout(), []
     for part, its_own in zip(model._parts(), experience._parts, strict=True):
         records.append(fit(part, its_own, own := Run(tick=run.tick)))
         run.findings += own.findings
-    judged = judge(experience._cells, layout)
+    with_status = assign_status(experience._cells, layout)
     if records:
         # The parts have reported the invalid rows.
         return model._of_parts(
-            records, model._solve(arrange(check(judged, layout), layout), run), run
+            records, model._solve(sort_cells(drop_invalid(with_status, layout), layout), run), run
         )
-    solved = _solve(model, judged, run)
-    return building.record(model, judged, solved, experience._dates, run)
+    solved = _solve(model, with_status, run)
+    return building.record(model, with_status, solved, experience._dates, run)
 
 
-def _solve(model: Estimator, judged: pl.DataFrame, run: Run) -> pl.DataFrame:
-    layout = layout_of(model)
-    report(layout, judged, run.findings)
-    checked = check(judged, layout)
-    cells = arrange(checked, layout)
+def _solve(model: Estimator, with_status: pl.DataFrame, run: Run) -> pl.DataFrame:
+    layout = model._layout()
+    report_input(layout, with_status, run.findings)
+    checked = drop_invalid(with_status, layout)
+    cells = sort_cells(checked, layout)
     with naming_portfolios(checked, layout):
         if not layout.modifies:
             return model._solve(cells, run)

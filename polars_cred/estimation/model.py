@@ -155,7 +155,7 @@ class OnBaseRate(Model):
 
 def fitted(model: Model, reduce: Callable[[], Experience], progress: bool | None) -> Fit:
     """The edge at which a fit's findings become warnings."""
-    _refuse_clash(driver.layout_of(model).by_names, ["parameter", "term", "value"])
+    _refuse_clash(model._layout().by_names, ["parameter", "term", "value"])
     experience = reduce()
     with raising_findings() as findings, counter("sweeps", progress) as tick:
         return Fit(driver.fit(model, experience, Run(findings, tick)))

@@ -10,7 +10,7 @@ from dataclasses import replace
 import polars as pl
 
 from polars_cred.common.expressions import quotient
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.experience import covariates
 from polars_cred.experience.layout import Layout, Rule
 from polars_cred.experience.rules import weight
@@ -73,7 +73,7 @@ def with_exposure(solved: pl.DataFrame, cells: pl.LazyFrame, layout: Layout) -> 
         pl.sum("weight", "base_weighted", "base_plain", "base_rows")
     )
     found = sums.select(*layout.path, exposure=weight, base=covariates.mean("base"))
-    return now(solved.lazy().join(found, on=layout.path, how="left", maintain_order="left"))
+    return in_memory(solved.lazy().join(found, on=layout.path, how="left", maintain_order="left"))
 
 
 def in_users_units(table: pl.DataFrame) -> pl.DataFrame:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from polars_cred.common.expressions import Groups
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.experience import grouping
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import (
@@ -52,7 +52,7 @@ def _reduced(rows: pl.LazyFrame, layout: Layout) -> pl.DataFrame:
         sums = ["weight", "loss", *layout.averaged, *layout.row_totals]
         return grouping.summed(rows.with_columns(weighted), cell_keys(layout), "rows", sums)
     if not layout.summed:
-        return now(
+        return in_memory(
             rows.select(
                 *cell_keys(layout),
                 "weight",

@@ -5,7 +5,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from polars_cred.common.expressions import Groups, quotient, without_rounding
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.experience.cells import observed, summarise
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.numbering import in_order
@@ -23,7 +23,7 @@ from polars_cred.experience.rules import (
 _CANCELLED = 1e-13
 
 
-def judge(merged: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def assign_status(merged: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     """Give each cell its final status. This waits until every part has been merged."""
     cells = merged.lazy()
     if layout.period is not None:
@@ -32,22 +32,22 @@ def judge(merged: pl.DataFrame, layout: Layout) -> pl.DataFrame:
         cells = cells.with_columns(
             *(pl.col(name) / weight for name in layout.averaged), observed=loss / weight
         ).with_columns(status=period_status(layout))
-    return now(cells.with_columns(status=key_status(layout)))
+    return in_memory(cells.with_columns(status=key_status(layout)))
 
 
-def check(judged: pl.DataFrame, layout: Layout) -> pl.LazyFrame:
+def drop_invalid(with_status: pl.DataFrame, layout: Layout) -> pl.LazyFrame:
     """Leave out what is invalid, and sum each key's periods."""
-    cells = judged.lazy().filter(
+    cells = with_status.lazy().filter(
         status <= EMPTY, *(pl.col(key).is_not_null() for key in layout.path)
     )
     if layout.keep_observations:
-        return now(cells).lazy()
+        return in_memory(cells).lazy()
     if layout.period is None:
-        return now(cells.rename({"rows": "n"})).lazy()
+        return in_memory(cells.rename({"rows": "n"})).lazy()
     return summarise(cells, layout, "n").lazy()
 
 
-def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+def sort_cells(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """What a model prices: the keys, `n`, `weight`, `loss`, `observed` and the layout's sums.
 
     There is one cell for each key, in order. One without any observation has `n` 0 and `observed`
@@ -72,7 +72,7 @@ def arrange(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
         cells = cells.with_columns(squares=without_rounding(pl.col("squares"), observed, weight))
     if layout.regressors:
         return cells
-    cells = in_order(now(cells), layout.path).lazy()
+    cells = in_order(in_memory(cells), layout.path).lazy()
     # A key has at most two cells, and its empty one matters only if it is alone.
     first, seen = starts_run(layout.path), pl.col("n") > 0
     return cells.filter(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.experience.numbering import place_value
 
 _PACKED = "packed"
@@ -28,7 +28,7 @@ def summed(
     # Polars counts in 32 bits, which merged cells could outgrow.
     totals = [*([pl.len().cast(pl.Int64).alias(count)] if count else []), pl.sum(*sums)]
     names = [*keys, *([count] if count else []), *sums]
-    if not (parts := _packable(now(rows.select(keys)))):
+    if not (parts := _packable(in_memory(rows.select(keys)))):
         return rows.group_by(keys).agg(totals).collect(engine="streaming")
 
     others = [key for key in keys if key not in (part.name for part in parts)]
@@ -36,7 +36,7 @@ def summed(
     number = [_packed(varying or parts)] if varying or not others else []
     packed = rows.select(*number, *others, *sums)
     if not others and _in_order(packed.head(1_000)) and _in_order(packed):
-        return _runs(now(rows.select(*number, *keys, *sums)), keys, count, sums).select(names)
+        return _runs(in_memory(rows.select(*number, *keys, *sums)), keys, count, sums).select(names)
     cells = packed.group_by(*([_PACKED] if number else []), *others).agg(totals)
     return (
         cells.with_columns(_unpacked(parts, rows.collect_schema()))
@@ -46,7 +46,7 @@ def summed(
 
 
 def _in_order(packed: pl.LazyFrame) -> bool:
-    return now(packed.select(_PACKED)).to_series().is_sorted()
+    return in_memory(packed.select(_PACKED)).to_series().is_sorted()
 
 
 def _runs(

@@ -30,15 +30,15 @@ def row_status(layout: Layout) -> pl.Expr:
         empty = (weight == 0) | (value.is_null() & (weight.is_null() | (layout.weight is None)))
     elif layout.period is None:
         empty = (weight.fill_null(0) == 0) & (loss.fill_null(0) == 0)
-    judged = _first_broken(empty, rules, FIRST_FAULT)
+    code_of_row = _first_broken(empty, rules, FIRST_FAULT)
     if layout.covariates:
-        return judged
+        return code_of_row
     for rule in own_rules:
         ordinary &= ~rule.broken
     # Polars skips the long branch for a batch in which every row is ordinary.
     if layout.is_ratio:
         ordinary &= weight != 0
-    return pl.when(ordinary).then(_code(OBSERVED)).otherwise(judged)
+    return pl.when(ordinary).then(_code(OBSERVED)).otherwise(code_of_row)
 
 
 def all_ordinary(batch: pl.DataFrame, rows: pl.LazyFrame, layout: Layout) -> bool:
@@ -58,8 +58,8 @@ def all_ordinary(batch: pl.DataFrame, rows: pl.LazyFrame, layout: Layout) -> boo
 def period_status(layout: Layout) -> pl.Expr:
     """What only a period's sums show, so that stacked claim rows and refunds work."""
     first = FIRST_FAULT + len(_row_rules(layout))
-    judged = _first_broken((weight == 0) & (loss == 0), _observation_rules(layout), first)
-    return pl.when(status == OBSERVED).then(judged).otherwise(status)
+    code_of_row = _first_broken((weight == 0) & (loss == 0), _observation_rules(layout), first)
+    return pl.when(status == OBSERVED).then(code_of_row).otherwise(status)
 
 
 def key_status(layout: Layout) -> pl.Expr:
@@ -139,10 +139,10 @@ def _column_names(layout: Layout) -> tuple[str, str]:
 
 
 def _first_broken(empty: pl.Expr, rules: list[Rule], first: int) -> pl.Expr:
-    judged = _code(OBSERVED)
+    code_of_row = _code(OBSERVED)
     for code, rule in reversed(list(enumerate(rules, first))):
-        judged = pl.when(rule.broken).then(_code(code)).otherwise(judged)
-    return pl.when(empty).then(_code(EMPTY)).otherwise(judged)
+        code_of_row = pl.when(rule.broken).then(_code(code)).otherwise(code_of_row)
+    return pl.when(empty).then(_code(EMPTY)).otherwise(code_of_row)
 
 
 def _code(code: int) -> pl.Expr:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import polars as pl
 
 from polars_cred.errors import counted
+from polars_cred.experience.input_report import amount, describe_totals
 from polars_cred.experience.layout import show
-from polars_cred.experience.report import amount, describe_totals
 from polars_cred.results.record import Record, part_names
 
 _MOST_PARAMETERS, _MOST_PORTFOLIOS = 30, 10

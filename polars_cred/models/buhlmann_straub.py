@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, blend, credibility_factor, quotient
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.model import Model, OnBaseRate, RiskModel
@@ -145,7 +145,15 @@ class OneLevel(Model):
         if self.method == "unbiased" or self.k is not None or self.between_variance is not None:
             return risks
         a, steps = pseudo_variance(
-            start := now(risks), portfolio, portfolio, weight, within, observed, between, run, known
+            start := in_memory(risks),
+            portfolio,
+            portfolio,
+            weight,
+            within,
+            observed,
+            between,
+            run,
+            known,
         )
         return start.lazy().with_columns(between_variance=a, iterations=steps)
 

@@ -13,7 +13,7 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups, blend, quotient
-from polars_cred.common.frames import now, side_by_side
+from polars_cred.common.frames import in_memory, side_by_side
 from polars_cred.estimation import doubts, tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
 from polars_cred.estimation.model import OnBaseRate
@@ -192,7 +192,7 @@ class Hierarchical(OnBaseRate):
         portfolio, parent = Groups(level.by), level.above
         known = known_collective(self.collective) if level.index == 0 else None
         if method == "iterative":
-            return _iterate(level, run, now(leaves), known).lazy()
+            return _iterate(level, run, in_memory(leaves), known).lazy()
 
         leaves = between_sums(leaves, parent.nodes, level.once(u), v, x)
         b, c, parent_weight = pl.col("B"), pl.col("c"), pl.col("u_total")

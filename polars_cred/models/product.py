@@ -80,17 +80,17 @@ def _combined(records: Sequence[Record], cells: pl.DataFrame | None) -> tuple[Re
     ) if doubts else record, doubts
 
 
-def _product(given: list[tuple[str | None, Model]]) -> "Product":
+def _product(given: list[tuple[str | None, Model]]) -> "ProductModel":
     flat = [
         each
         for name, model in given
         for each in (
             zip(model.names, model.models, strict=True)
-            if isinstance(model, Product)
+            if isinstance(model, ProductModel)
             else [(name, model)]
         )
     ]
-    first, last = (recipe(driver.layout_of(model)) for _, model in (flat[0], flat[-1]))
+    first, last = (recipe(model._layout()) for _, model in (flat[0], flat[-1]))
     follows = first["observation"] == f"loss {last['weight']}"
     precedes = last["observation"] == f"loss {first['weight']}"
     if (precedes and not follows) or flat[-1][0] == "frequency":
@@ -102,8 +102,8 @@ def _product(given: list[tuple[str | None, Model]]) -> "Product":
     else:
         cost = _number(severity.ratio) * _number(severity.weight)
         cost = pl.when(_number(severity.weight) != 0).then(cost).otherwise(0.0)
-    by = max((driver.layout_of(model).by_names for model in models), key=len)
-    return Product(
+    by = max((model._layout().by_names for model in models), key=len)
+    return ProductModel(
         names, models, loss=cost, weight=frequency.weight, period=frequency.period, by=by,
         on_invalid=frequency.on_invalid,
     )  # fmt: skip
@@ -114,7 +114,7 @@ def _number(column: Column | None) -> pl.Expr:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Product(Model):
+class ProductModel(Model):
     """Its own cells have all the parts' keys. They give the table, and are what is scored."""
 
     names: tuple[str | None, ...]
@@ -123,12 +123,12 @@ class Product(Model):
     _title: ClassVar[str] = "Product of models"
 
     def _check_arguments(self) -> None:
-        by = [list(driver.layout_of(model).by_names) for model in self.models]
+        by = [list(model._layout().by_names) for model in self.models]
         if any(not set(each) <= set(self.by or ()) for each in by):
             raise ValueError(f"One model must have all the `by` columns, and they have {by}.")
 
     def _key_names(self) -> tuple[str, ...]:
-        layouts = map(driver.layout_of, self.models)
+        layouts = (model._layout() for model in self.models)
         keys = (key for layout in layouts for key in layout.key_names if key not in (self.by or ()))
         return tuple(dict.fromkeys(keys))
 

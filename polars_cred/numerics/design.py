@@ -61,7 +61,10 @@ class NormalEquations:
         return self.cross.T @ self.cross.multiply(middle[:, None])
 
     def remainder(self) -> tuple[Columns, Vector]:
-        """What the largest factor leaves of the rest, as shares; and each column's length."""
+        """The Schur complement of the largest factor, and the lengths that scale its columns.
+
+        The columns are scaled so that the diagonal was 1 before the largest factor was eliminated.
+        """
         from scipy import sparse
 
         length = np.sqrt(self.rest.diagonal())

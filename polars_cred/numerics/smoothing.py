@@ -18,7 +18,7 @@ _STARTS = np.array([(a, b) for a in (0.0, 2.0, 5.0) for b in (0.0, 2.0, 5.0, 8.0
 _HIGHEST, _MOST_STEPS = 40.0, 50
 
 
-class Variances(NamedTuple):
+class CurveVariances(NamedTuple):
     """Each has an entry for each portfolio. NaN stands for one that is to be estimated."""
 
     own: Vector
@@ -38,7 +38,7 @@ class Smoothed(NamedTuple):
 
 
 def smoothed(
-    graph: Graph, weight: Vector, y: Vector, variances: Variances, solve: Solve | None = None
+    graph: Graph, weight: Vector, y: Vector, variances: CurveVariances, solve: Solve | None = None
 ) -> Smoothed:
     """With V = W/(1 + a W), the curve solves (diag V + S/b) u = V y, and z = a V.
 
@@ -73,32 +73,32 @@ def smoothed(
     return Smoothed(curve, spread(a) * v, level, np.nan_to_num(t), determinant, squares)
 
 
-def freedom(graph: Graph, weight: Vector, y: Vector, variances: Variances) -> Vector:
+def freedom(graph: Graph, weight: Vector, y: Vector, variances: CurveVariances) -> Vector:
     """The degrees of freedom beside the level's: how the determinant grows with the variances."""
     found = smoothed(graph, weight, y, variances)
     a, b, t = np.array([*variances[:2], found.trend]) * np.exp(step := 1e-4)
-    higher = smoothed(graph, weight, y, Variances(a, b, t))
+    higher = smoothed(graph, weight, y, CurveVariances(a, b, t))
     return np.maximum(higher.determinant - found.determinant, 0) / step
 
 
-class Search:
+class CurveSearch:
     """For a and b by restricted maximum likelihood, each time from where it last ended."""
 
-    def __init__(self, graph: Graph, given: Variances) -> None:
+    def __init__(self, graph: Graph, given: CurveVariances) -> None:
         self._graph, self._given = graph, given
         self._free = np.isnan(np.column_stack(given[:2]))
         self._point: Array | None = None
 
-    def best(self, weight: Vector, y: Vector, wanted: Mask) -> Variances:
+    def best(self, weight: Vector, y: Vector, wanted: Mask) -> CurveVariances:
         """Good only for the `wanted` portfolios."""
         graph, given, nodes = self._graph, self._given, self._graph.nodes
         # Below these the variances hardly matter. Above them the search is on a log scale.
         reach = 1 if graph.trend is None else nodes.sizes
         units = 1 / np.column_stack([np.sqrt(nodes.sum(weight**2)), nodes.sum(weight) * reach])
 
-        def variances(point: Array) -> Variances:
+        def variances(point: Array) -> CurveVariances:
             a, b = np.where(self._free, units * np.expm1(point), np.column_stack(given[:2])).T
-            return Variances(a, b, given.trend)
+            return CurveVariances(a, b, given.trend)
 
         def cost(point: Array) -> Vector:
             found = smoothed(graph, weight, y, variances(point))

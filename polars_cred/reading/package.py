@@ -36,7 +36,7 @@ _SOUND_DIMENSION = re.compile(rb'ref="([A-Z]{1,3})([1-9]\d{0,6})(?::([A-Z]{1,3})
 
 
 @dataclass
-class Sheet:
+class SourceSheet:
     member: str
     rows: int = 0
     columns: int = 0
@@ -47,7 +47,7 @@ class Sheet:
 class Package:
     content: bytes
     unpacked: int
-    sheets: dict[str, Sheet] = field(default_factory=dict)
+    sheets: dict[str, SourceSheet] = field(default_factory=dict)
     has_ods_times: bool = False
 
     @classmethod
@@ -143,9 +143,9 @@ def _pieces(archive: zipfile.ZipFile, member: str) -> Iterator[bytes]:
         yield left
 
 
-def _survey(archive: zipfile.ZipFile, member: str) -> Sheet:
+def _survey(archive: zipfile.ZipFile, member: str) -> SourceSheet:
     """The extent of the filled cells. The declared one may be stale, or count formatted cells."""
-    sheet, rows, values = Sheet(member), 0, 0
+    sheet, rows, values = SourceSheet(member), 0, 0
     for index, piece in enumerate(_pieces(archive, member)):
         if index == 0 and (declared := _DIMENSION.search(piece[:10_000])):
             sheet.needs_repair = not _is_sound(declared[0])

@@ -3,8 +3,8 @@
 import polars as pl
 
 from polars_cred.errors import DataError
+from polars_cred.experience.input_report import folded
 from polars_cred.experience.layout import is_text, show
-from polars_cred.experience.report import folded
 from polars_cred.experience.rows import as_number
 from polars_cred.numerics.arrays import Vector
 

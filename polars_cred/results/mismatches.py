@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.errors import DataError
-from polars_cred.experience.report import amount
+from polars_cred.experience.input_report import amount
 from polars_cred.results.record import Record, counts_agree, part_names, severity_of
 from polars_cred.results.relativities import filings, frequency_first, has_relativities
 

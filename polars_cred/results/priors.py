@@ -7,9 +7,9 @@ import numpy as np
 from polars_cred.numerics import smoothing
 from polars_cred.numerics.arrays import Array, Index, Vector
 from polars_cred.numerics.graphs import Chain, Graph, Map
+from polars_cred.numerics.interaction_prior import InteractionPrior
 from polars_cred.numerics.ordering import Order
 from polars_cred.numerics.segments import Segments, ratio
-from polars_cred.numerics.tables import Table
 from polars_cred.results.effects import Factor
 
 # The errors of a curve that is too large for the joint equations are simulated so many times.
@@ -62,7 +62,9 @@ class _Joined(Prior):
     def _covariance(self) -> Array:
         first, second = self.factor.sides
         own, pattern = self.factor.variances.values()
-        table = Table((first.count, second.count), (first.ordered, second.ordered), own, pattern)
+        table = InteractionPrior(
+            (first.count, second.count), (first.ordered, second.ordered), own, pattern
+        )
         return table.covariance(np.arange(self.size), np.arange(self.size))
 
     def alone(self, weight: Vector, base: int) -> Vector:
@@ -98,7 +100,7 @@ class _Curve(_Joined):
         root, walk = graph.root(), graph.factorised(np.zeros(self.size))[0]
         v = weight / (1 + a * weight)
         solve, squares = graph.factorised(b * v)[0], np.zeros(self.size)
-        variances = smoothing.Variances(*np.array([[a], [b], [t]]))
+        variances = smoothing.CurveVariances(*np.array([[a], [b], [t]]))
         for _ in range(_DRAWS):
             effects = walk((root.T @ random.normal(0, b**0.5, root.shape[0]))[:, None])[:, 0]
             effects += random.normal(0, a**0.5, self.size)

@@ -9,10 +9,10 @@ from polars_cred.common.frames import Frame
 from polars_cred.errors import DataError, Findings, TooLittleData, raising_findings
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model
-from polars_cred.experience.checked import judge
-from polars_cred.experience.fold import fold
+from polars_cred.experience.batching import reduce_in_batches
+from polars_cred.experience.checked import assign_status
+from polars_cred.experience.input_report import report_input
 from polars_cred.experience.layout import Layout, show
-from polars_cred.experience.report import report
 from polars_cred.experience.rows import MICROSECONDS_A_DAY, select_together
 from polars_cred.experience.rules import OBSERVED, status
 from polars_cred.validation.baselines import BASELINES, scores_by_period, when, with_baselines
@@ -63,7 +63,7 @@ def backtest(
     if period in ("model", *SCORES):
         raise ValueError(f"Column {period!r} is named like a column of the result. Rename it.")
     source = frames.lazy(frame)
-    own: list[Layout] = [driver.layout_of(model) for model in named.values()]
+    own: list[Layout] = [model._layout() for model in named.values()]
     require_comparable(own)
     every: list[Layout] = [
         layout for model in named.values() for layout in driver.layouts_of(model)
@@ -76,8 +76,8 @@ def backtest(
     )
 
     def scores(findings: Findings) -> pl.DataFrame:
-        actual, *reduced = fold(rows, layouts)
-        report(target, actual := judge(actual, target), findings)
+        actual, *reduced = reduce_in_batches(rows, layouts)
+        report_input(target, actual := assign_status(actual, target), findings)
         actual = with_baselines(actual.filter(status == OBSERVED), target, own[0], in_time=True)
         splits = Splits.of(named, reduced, dtypes, in_time=True)
         predicted = _predictions(splits, actual, target, start, dtypes)

@@ -7,8 +7,8 @@ from polars_cred.common.frames import Frame, named
 from polars_cred.errors import raising_findings
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model
-from polars_cred.experience.checked import judge
-from polars_cred.experience.fold import fold
+from polars_cred.experience.batching import reduce_in_batches
+from polars_cred.experience.checked import assign_status
 from polars_cred.experience.layout import Column, Layout
 from polars_cred.experience.rows import resolve, select_together
 from polars_cred.experience.rules import OBSERVED, status, weight
@@ -43,7 +43,7 @@ def cross_validate(
     source = frames.lazy(frame)
     arguments.number("power", power, at_least=1, at_most=2)
     layouts, dtypes = (
-        [driver.layout_of(model) for model in chosen.values()],
+        [model._layout() for model in chosen.values()],
         source.collect_schema(),
     )
     require_comparable(layouts)
@@ -101,10 +101,10 @@ def _observations(
             for name, rate in rates.items()
         },
     )
-    (cells,) = fold(select_together(rows.lazy(), [target]), [target])
+    (cells,) = reduce_in_batches(select_together(rows.lazy(), [target]), [target])
     # Every invalid row was in some fit, which has reported it.
     actual = (
-        judge(cells, target)
+        assign_status(cells, target)
         .filter(status == OBSERVED)
         .with_columns((pl.col(list(rates)) / weight).fill_nan(None))
     )

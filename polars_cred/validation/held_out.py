@@ -10,7 +10,7 @@ from polars_cred.common.frames import Frame, named
 from polars_cred.errors import DataError, Findings, TooLittleData, counted, raising_findings
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model
-from polars_cred.experience.fold import fold
+from polars_cred.experience.batching import reduce_in_batches
 from polars_cred.experience.layout import Column, Layout, describe
 from polars_cred.experience.rows import resolve, select_together
 from polars_cred.validation.splits import Splits, all_keys, in_time_order, named_models, split_by
@@ -124,7 +124,9 @@ def estimates(
     layouts = [
         split_by(each, column) for model in models.values() for each in driver.layouts_of(model)
     ]
-    reduced = fold(select_together(rows.hstack([labels.alias(column)]).lazy(), layouts), layouts)
+    reduced = reduce_in_batches(
+        select_together(rows.hstack([labels.alias(column)]).lazy(), layouts), layouts
+    )
     distinct = in_time_order(labels, period) if period is not None else labels.unique().sort()
     found = []
     for splits in Splits.of(models, reduced, rows.schema, in_time=in_time):

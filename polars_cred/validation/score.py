@@ -7,7 +7,7 @@ import polars as pl
 from polars_cred.common import arguments, frames
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups
-from polars_cred.common.frames import Frame, now
+from polars_cred.common.frames import Frame, in_memory
 from polars_cred.experience.inputs import Inputs, is_bad, named_estimates
 from polars_cred.experience.layout import Column
 from polars_cred.experience.rules import loss, weight
@@ -52,7 +52,7 @@ def score(
     values = dict.fromkeys([*SCORES, "gini", "normalised_gini"], pl.Float64())
     empty = pl.DataFrame(schema=keys | {"estimate": pl.String()} | values)
     schema = frames.with_names(empty, inputs.by_names).schema
-    return frames.deferred(frame, selected, lambda: table(now(selected)), schema)
+    return frames.deferred(frame, selected, lambda: table(in_memory(selected)), schema)
 
 
 def _checked(rows: pl.DataFrame, inputs: Inputs, columns: list[str]) -> pl.DataFrame:

@@ -17,7 +17,7 @@ def add_formulas(
     rated = record.predictor.base_rate is not None
     if rated and ("base_rate" not in record.table or record.table["base_rate"].has_nulls()):
         return False
-    book = _Book(record, parameters, rated)
+    book = _Formulas(record, parameters, rated)
     if record.model in ("BuhlmannStraub", "Buhlmann"):
         _buhlmann_straub(book, estimates)
     elif record.model == "LimitedFluctuation":
@@ -27,7 +27,7 @@ def add_formulas(
     return bool(estimates.formulas)
 
 
-class _Book:
+class _Formulas:
     def __init__(self, record: Record, parameters: Sheet, rated: bool) -> None:
         self.record, self.rated, self._sheet = record, rated, parameters
         table, self.width = record.parameters, len(record.by)
@@ -70,7 +70,7 @@ class _Book:
         return f"SUMPRODUCT({w},{x})/{expected}"
 
 
-def _blend(book: _Book, sheet: Sheet) -> None:
+def _blend(book: _Formulas, sheet: Sheet) -> None:
     def estimate(row: int) -> str:
         z, x, m = (sheet.cell(column, row) for column in ("z", "observed", "complement"))
         return f"{z}*{x}+(1-{z})*{m}"
@@ -82,7 +82,7 @@ def _blend(book: _Book, sheet: Sheet) -> None:
         )
 
 
-def _buhlmann_straub(book: _Book, sheet: Sheet) -> None:
+def _buhlmann_straub(book: _Formulas, sheet: Sheet) -> None:
     given, (portfolio, spans) = book.record.arguments, book.groups(sheet)
 
     def k(index: int) -> str:
@@ -119,7 +119,7 @@ def _buhlmann_straub(book: _Book, sheet: Sheet) -> None:
     _blend(book, sheet)
 
 
-def _limited_fluctuation(book: _Book, sheet: Sheet) -> None:
+def _limited_fluctuation(book: _Formulas, sheet: Sheet) -> None:
     given, (portfolio, spans) = book.record.arguments, book.groups(sheet)
     own_standard = "standard" not in book.record.parameters["parameter"]
 
@@ -140,7 +140,7 @@ def _limited_fluctuation(book: _Book, sheet: Sheet) -> None:
     _blend(book, sheet)
 
 
-def _hierarchy(book: _Book, estimates: Sheet, levels: Sequence[Sheet]) -> None:
+def _hierarchy(book: _Formulas, estimates: Sheet, levels: Sequence[Sheet]) -> None:
     """Each level's sheet passes its weights and means up, and its estimates down."""
     names, given = book.record.keys, book.record.arguments
     result = "modifier" if book.rated else "estimate"

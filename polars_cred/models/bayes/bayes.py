@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.model import RiskModel
@@ -73,9 +73,9 @@ class Bayes(RiskModel):
             flat=portfolio.mean(observed, weight),
         )
         if estimates:
-            risks = self._with_prior(now(risks)).lazy()
+            risks = self._with_prior(in_memory(risks)).lazy()
         risks = (
-            self._posteriors(now(risks))
+            self._posteriors(in_memory(risks))
             .lazy()
             .with_columns(
                 pl.col("estimate", "complement", "collective").fill_null(pl.col("flat")),

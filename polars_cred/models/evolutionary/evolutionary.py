@@ -20,7 +20,7 @@ from polars_cred.experience.layout import Layout
 from polars_cred.models.evolutionary import calendar
 from polars_cred.models.evolutionary.filter import Filter, Observations
 from polars_cred.models.evolutionary.histories import Histories
-from polars_cred.models.evolutionary.reml import Search
+from polars_cred.models.evolutionary.reml import DriftSearch
 from polars_cred.numerics.arrays import Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
 from polars_cred.results.record import Predictor, Term
@@ -163,7 +163,7 @@ class Evolutionary(RiskModel, OnBaseRate):
         on_risks = {name: values[portfolios.owner] for name, values in found.items()}
         return pl.DataFrame(by_risk | on_risks).fill_nan(None)
 
-    def _search(self, histories: Histories, wanted: Mask) -> Search:
+    def _search(self, histories: Histories, wanted: Mask) -> DriftSearch:
         w, unknown = histories.cells["weight"], np.full(len(wanted), np.nan)
         log_rho = np.where(
             histories.portfolios.max(histories.risks["n"].to_numpy()) < 3, 0, unknown
@@ -173,7 +173,7 @@ class Evolutionary(RiskModel, OnBaseRate):
         k = unknown if self.k is None else np.full(len(wanted), float(self.k))
         mean_weight = ratio(histories.total(w), histories.total(w > 0))
         known_mean = not isinstance(self.collective, str)
-        return Search(
+        return DriftSearch(
             log_rho,
             k,
             histories.step,
@@ -183,7 +183,7 @@ class Evolutionary(RiskModel, OnBaseRate):
         )
 
     def _few_decide(
-        self, search: Search, seen: Observations, surprise: Vector, fade: Vector, run: Run
+        self, search: DriftSearch, seen: Observations, surprise: Vector, fade: Vector, run: Run
     ) -> Mask:
         """Whether ρ is notably higher without the few most surprising cells."""
         occurs, owner = np.unique(seen.portfolio, return_inverse=True)

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.common.expressions import quotient
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.checked import portfolio_numbers, starts_run
 from polars_cred.experience.layout import Layout
@@ -40,7 +40,7 @@ class Histories:
             exposure="exposure" if layout.modifies else weight,
         )
         known = known.with_columns(time=as_time(pl.col("period"), dtype, repr(layout.period)))
-        ordered = in_order(now(known), [*layout.path, "period"])
+        ordered = in_order(in_memory(known), [*layout.path, "period"])
         first = ordered.select(starts_run(layout.path)).to_series()
         by_risk = Segments(first.cum_sum().to_numpy().astype(np.intp) - 1)
         w, x = (ordered[name].fill_null(0).to_numpy() for name in ("weight", "observed"))

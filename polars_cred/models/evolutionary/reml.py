@@ -23,7 +23,7 @@ _SAMPLE = 100_000
 
 
 @dataclass(frozen=True)
-class Search:
+class DriftSearch:
     """Each has an entry for each portfolio. NaN stands for what is to be estimated."""
 
     log_rho: Vector

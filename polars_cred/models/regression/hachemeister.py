@@ -11,7 +11,7 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.estimation import doubts, tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
 from polars_cred.estimation.model import RiskModel
@@ -82,7 +82,7 @@ class Hachemeister(RiskModel):
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, terms = self._layout(), range(len(self._terms))
         risks = cross_products(cells, layout.path, list(layout.covariates))
-        risks = now(risks).lazy()
+        risks = in_memory(risks).lazy()
         run.design = _points(cells, risks, layout.path)
         portfolio = Groups(layout.by)
         risks = risks.with_columns(
@@ -90,7 +90,9 @@ class Hachemeister(RiskModel):
             *(portfolio.over(pl.max(f"highest_{i}")) for i in terms[1:]),
             flat=portfolio.mean(observed, weight),
         )
-        return doubts.report(self._price(run, now(risks)).lazy(), layout, run, *self._doubts())
+        return doubts.report(
+            self._price(run, in_memory(risks)).lazy(), layout, run, *self._doubts()
+        )
 
     def _price(self, run: Run, risks: pl.DataFrame) -> pl.DataFrame:
         lines = own_lines(risks, self._layout().by, len(self._terms) - 1)
@@ -137,12 +139,12 @@ class Hachemeister(RiskModel):
 
     def _structure(
         self, lines: Lines, enough: Mask, run: Run
-    ) -> tuple[structure.Structure, Mask, Mask]:
+    ) -> tuple[structure.LineParameters, Mask, Mask]:
         """Also gives the risks of portfolios fitted by REML, and of very unequal ones."""
         usable, portfolios = lines.determined & enough, lines.portfolios
         mean = worst = np.zeros(portfolios.count)
         if self.method == "reml":
-            found = structure.Structure.empty(lines)
+            found = structure.LineParameters.empty(lines)
         elif self.intercept == "origin":
             found = structure.at_origin(lines, usable, run)
         else:

@@ -13,7 +13,7 @@ import numpy as np
 
 from polars_cred.estimation.run import Run, Unsettled
 from polars_cred.models.regression.lines import Lines
-from polars_cred.models.regression.structure import Structure, pooled_line
+from polars_cred.models.regression.structure import LineParameters, pooled_line
 from polars_cred.numerics.arrays import Array, Mask, Vector
 from polars_cred.numerics.newton import minimise
 
@@ -22,7 +22,7 @@ _STARTS, _LARGEST, _NONE = (0.3, 1.0, 3.0), 14.0, 1e-5
 _MOST_STEPS = 200
 
 
-def by_reml(lines: Lines, chosen: Mask, run: Run, found: Structure) -> None:
+def by_reml(lines: Lines, chosen: Mask, run: Run, found: LineParameters) -> None:
     """Overwrite `found` for the chosen risks, which are whole portfolios."""
     likelihood = _Likelihood(lines, chosen)
     count, size = likelihood.risks.count, lines.own.shape[1]

@@ -25,7 +25,7 @@ u, b, within, between, z = (pl.col(name) for name in ("u", "b", "within", "betwe
 
 
 @dataclass
-class Structure:
+class LineParameters:
     """Repeated on each risk of a portfolio."""
 
     collective: Array
@@ -36,12 +36,12 @@ class Structure:
     z: Array
 
     @classmethod
-    def empty(cls, lines: Lines) -> "Structure":
+    def empty(cls, lines: Lines) -> "LineParameters":
         collective, z = np.zeros((2, *lines.own.shape))
         return cls(collective, np.zeros_like(lines.gram), lines.within.copy(), np.zeros(len(z)), z)
 
 
-def at_barycentre(lines: Lines, usable: Mask, iterative: bool, run: Run) -> Structure:
+def at_barycentre(lines: Lines, usable: Mask, iterative: bool, run: Run) -> LineParameters:
     """Bühlmann-Straub on each coefficient, with the weights Σ w Q²."""
     portfolio, parts = Groups(["portfolio"]), []
     for index in range(lines.own.shape[1]):
@@ -61,12 +61,12 @@ def at_barycentre(lines: Lines, usable: Mask, iterative: bool, run: Run) -> Stru
         parts.append(frame.select(collective.alias("beta"), between, "steps", z).to_numpy())
     means, variances, iterations, factors = np.stack(parts, axis=2).swapaxes(0, 1)
     diagonal = variances[:, :, None] * np.eye(len(parts))
-    return Structure(means, diagonal, lines.within.copy(), iterations.sum(axis=1), factors)
+    return LineParameters(means, diagonal, lines.within.copy(), iterations.sum(axis=1), factors)
 
 
-def at_origin(lines: Lines, usable: Mask, run: Run) -> Structure:
+def at_origin(lines: Lines, usable: Mask, run: Run) -> LineParameters:
     """Hachemeister's full matrix. Its answer is the same wherever the origin is put."""
-    found = Structure.empty(lines)
+    found = LineParameters.empty(lines)
     if not usable.any():
         return found
     risks, occurs = lines.portfolios.among(usable)
@@ -154,7 +154,7 @@ def _step(
     return (new + new.swapaxes(1, 2)).ravel() / 2, (beta, a)
 
 
-def credibility_lines(lines: Lines, structure: Structure) -> Array:
+def credibility_lines(lines: Lines, structure: LineParameters) -> Array:
     """β + Z (b − β), with I − Z = s² (A G + s² I)⁻¹ and G = Y'WY.
 
     Written so, it holds for a singular G too, with `b` any least-squares solution.
@@ -170,7 +170,7 @@ def credibility_lines(lines: Lines, structure: Structure) -> Array:
     return lines.own - shrinkage
 
 
-def slopes_are_noise(lines: Lines, structure: Structure, blended: Array) -> Mask:
+def slopes_are_noise(lines: Lines, structure: LineParameters, blended: Array) -> Mask:
     """Whether slopes that chance can explain move the forecasts by much of the levels' spread."""
     gram, own = lines.gram, (lines.own - structure.collective)[:, 1:]
     weight, usable = gram[:, 0, 0], lines.determined

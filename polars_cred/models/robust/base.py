@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient, without_rounding
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.model import OnBaseRate, RiskModel
@@ -47,7 +47,7 @@ class RobustModel(RiskModel, OnBaseRate):
         layout = self._layout()
         portfolio, samples = (
             Groups(layout.by),
-            Samples(now(observations.select(*layout.path, observed, weight)), layout.path),
+            Samples(in_memory(observations.select(*layout.path, observed, weight)), layout.path),
         )
         unlimited = np.full(samples.risks.height, np.inf)
         risks = samples.risks.with_columns(

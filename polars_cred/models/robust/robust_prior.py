@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, credibility_factor, quotient
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
 from polars_cred.estimation.run import Run
@@ -129,7 +129,7 @@ class RobustPrior(MEstimator):
         whole = risks.lazy().with_columns(squares="whole_squares")
         whole = between_sums(whole, portfolio, weight, pooled_within(portfolio), observed)
         return risks.hstack(
-            now(
+            in_memory(
                 whole.select(
                     linear_z=z_from_variances(weight, pooled_within(portfolio), unbiased),
                     short=(n <= _SHORT) & (n < portfolio.over(n.max())),

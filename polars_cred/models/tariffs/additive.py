@@ -9,10 +9,10 @@ from polars_cred.common import arguments
 from polars_cred.estimation.run import Run
 from polars_cred.models.tariffs import identification
 from polars_cred.models.tariffs.credible import CredibilityTariff
-from polars_cred.models.tariffs.reml import Variances, reml
-from polars_cred.models.tariffs.solution import Solution, Trouble, by_place, each_portfolio
+from polars_cred.models.tariffs.reml import GivenVariances, reml
+from polars_cred.models.tariffs.solution import Failure, Solution, by_place, each_portfolio
 from polars_cred.models.tariffs.solver import Solver
-from polars_cred.models.tariffs.structures import Structure, Sum
+from polars_cred.models.tariffs.structures import AdditiveStructure, TariffStructure
 from polars_cred.models.tariffs.terms.fixed import Fixed
 from polars_cred.models.tariffs.terms.shrunk import Shrunk, between_parts
 from polars_cred.numerics.arrays import Array
@@ -52,8 +52,8 @@ class Additive(CredibilityTariff):
     _title: ClassVar[str] = "Additive credibility tariff"
 
     @property
-    def _structure(self) -> Structure:
-        return Sum()
+    def _structure(self) -> TariffStructure:
+        return AdditiveStructure()
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -81,7 +81,7 @@ class Additive(CredibilityTariff):
             index: term.variance if isinstance(term.variance, float) else None
             for index, term in shrunk.items()
         }
-        given = Variances(self.within_variance, between, identification.fixed_among(terms))
+        given = GivenVariances(self.within_variance, between, identification.fixed_among(terms))
         if self.method == "iterative" or None not in (given.within, *between.values()):
             return super()._solution(solver, run)
         known = solver.collective if solver.collective_is_given and not given.fixed else None
@@ -96,23 +96,25 @@ class Additive(CredibilityTariff):
         too_few = np.isnan(within)
         noise = by_place(np.where(too_few, 1.0, within), cells)
         solution = super()._solution(replace(solver, terms=terms, within=noise), run)
-        solution.trouble[too_few] = Trouble.TOO_FEW
+        solution.failure[too_few] = Failure.TOO_FEW
         return solution
 
-    def _marginal(self, solver: Solver, given: Variances, run: Run) -> Array:
+    def _marginal(self, solver: Solver, given: GivenVariances, run: Run) -> Array:
         """σ² from the classical fit's residuals, and each τ² from its factor's raw margin."""
         cells = solver.cells
         within = each_portfolio(given.within, cells)
         if given.within is None:
             terms = [Fixed(t.name, t.columns) if t.shrinks else t for t in solver.terms]
             aliased = identification.aliased(cells, identification.fixed_among(terms))
-            classical = super()._solution(Solver(cells, Sum(), terms, None, None, aliased), run)
-            within = np.where(classical.trouble == Trouble.NONE, classical.within, np.nan)
+            classical = super()._solution(
+                Solver(cells, AdditiveStructure(), terms, None, None, aliased), run
+            )
+            within = np.where(classical.failure == Failure.NONE, classical.within, np.nan)
         found = [within]
         for index in given.between:
             factor, collective = cells.factors[index], each_portfolio(None, cells)
             if solver.collective is not None:
-                collective = np.where(solver.making_up == index, solver.collective, np.nan)
+                collective = np.where(solver.offset_term == index, solver.collective, np.nan)
             u, levels = factor.sum(cells.weight), factor.levels
             spread, noise = between_parts(
                 levels, u, factor.sum(cells.loss) / u, levels.owner, collective

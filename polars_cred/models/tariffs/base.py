@@ -10,9 +10,9 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.estimation import doubts
-from polars_cred.estimation.contract import Dates, Kept
+from polars_cred.estimation.contract import Dates, FitContents
 from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import weight
@@ -21,12 +21,12 @@ from polars_cred.experience.layout import Layout
 from polars_cred.experience.numbering import in_order
 from polars_cred.experience.rules import not_negative
 from polars_cred.models.tariffs import large_claims
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.portfolios import Problem, solve_portfolios
-from polars_cred.models.tariffs.solution import Solution, Trouble
+from polars_cred.models.tariffs.solution import Failure, Solution
 from polars_cred.models.tariffs.solver import Solver
-from polars_cred.models.tariffs.structures import Structure
+from polars_cred.models.tariffs.structures import TariffStructure
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.slopes import Slopes
 from polars_cred.models.tariffs.terms.term import Finding, Term, Value
 
@@ -59,7 +59,7 @@ class Tariff(Model):
 
     @property
     @abstractmethod
-    def _structure(self) -> Structure: ...
+    def _structure(self) -> TariffStructure: ...
 
     @abstractmethod
     def _factor_terms(self) -> list[Term]: ...
@@ -81,12 +81,12 @@ class Tariff(Model):
         """Add the solver's `w`, `x` and `squares`, the `capped` loss, and the `base` rate."""
         return cells.with_columns(w=weight, x="observed", capped="loss", base=1.0)
 
-    def _outcome(self, book: Book, problem: Problem) -> Outcome:
-        return Outcome(book, problem.placed, solve_portfolios(book, problem))
+    def _outcome(self, tariff_cells: TariffCells, problem: Problem) -> Outcome:
+        return Outcome(tariff_cells, problem.placed, solve_portfolios(tariff_cells, problem))
 
     def _values(self, outcome: Outcome) -> list[Value]:
         """The parameters that belong to no term, but for the collective and the iterations."""
-        return [(self._noise_name, None, outcome.found.within)]
+        return [(self._noise_name, None, outcome.solution.within)]
 
     # What is the same for all three
 
@@ -127,18 +127,18 @@ class Tariff(Model):
             )
 
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
-        layout, frame = self._layout(), now(self._prepare(cells))
+        layout, frame = self._layout(), in_memory(self._prepare(cells))
         frame = in_order(frame, layout.path) if layout.regressors else frame
-        book, terms = Book(frame, layout, self._structure), self._terms()
+        tariff_cells, terms = TariffCells(frame, layout, self._structure), self._terms()
         problem = Problem(
             self._structure,
-            book.cells([]),
+            tariff_cells.cells([]),
             [],
             self._within(),
             self._collective(),
             partial(self._solution, run=run),
-        ).with_terms(book, terms)
-        run.solution = outcome = self._outcome(book, problem)
+        ).with_terms(tariff_cells, terms)
+        run.solution = outcome = self._outcome(tariff_cells, problem)
         said = [
             *(doubts.Shortage(pl.lit(pl.Series(m)), text) for m, text in self._shortages(outcome)),
             *(doubts.Doubt(pl.lit(pl.Series(m)), text) for m, text in self._findings(outcome)),
@@ -147,43 +147,44 @@ class Tariff(Model):
         return outcome.table(self._effect_columns())
 
     def _shortages(self, outcome: Outcome) -> Iterator[Finding]:
-        book, trouble = outcome.book, outcome.found.trouble
-        cells = book.portfolios.sum(book.values("weight") > 0)
+        tariff_cells, failure = outcome.tariff_cells, outcome.solution.failure
+        cells = tariff_cells.portfolios.sum(tariff_cells.values("weight") > 0)
         yield cells == 0, doubts.NO_OBSERVATIONS
         estimates = any(term.estimates_variance for term in outcome.terms)
         if estimates and isinstance(self._collective(), str):
             supply = "`between_variance` or `collective`"
             yield cells == 1, doubts.only_one(pl.lit(True), "cell", supply).message
         yield (
-            trouble == Trouble.TOO_FEW,
+            failure == Failure.TOO_FEW,
             f"The factors can fit the observations exactly, so `{self._noise_name}` cannot be "
             "estimated. Supply more observations or fewer factors, or give it.",
         )
         yield (
-            trouble == Trouble.NEGATIVE,
+            failure == Failure.NEGATIVE,
             "Recoveries outweigh the claims of some cells, a level or the whole portfolio, so no "
             "positive rates fit. Group such levels with others, or use `additive`.",
         )
 
     def _findings(self, outcome: Outcome) -> Iterator[Finding]:
-        book, found = outcome.book, outcome.found
+        tariff_cells, solution = outcome.tariff_cells, outcome.solution
         yield (
-            found.boundary > 0,
+            solution.boundary > 0,
             "The solution is on the boundary: the fixed factors' totals force some cells without "
             "losses to a rate of 0, so some effects are extreme. Other observed cells are priced "
             "correctly, but new combinations are not. Group levels, or shrink a factor.",
         )
         yield (
-            (found.aliased > 0) & (found.boundary == 0),
+            (solution.aliased > 0) & (solution.boundary == 0),
             "Fixed factors or regressors are aliased, or the table is disconnected. Observed cells "
             "are priced correctly, but the effects are not unique: do not price new combinations.",
         )
         for term in outcome.terms:
-            yield from term.findings(book, found)
+            yield from term.findings(tariff_cells, solution)
         yield from large_claims.findings(outcome, self._within() is not None)
         if not self._structure.multiplies:
             yield (
-                book.portfolios.any(book.rate < 0) & ~book.portfolios.any(book.values("loss") < 0),
+                tariff_cells.portfolios.any(tariff_cells.rate < 0)
+                & ~tariff_cells.portfolios.any(tariff_cells.values("loss") < 0),
                 f"{doubts.NEGATIVE_ESTIMATES} A multiplicative tariff cannot be.",
             )
 
@@ -196,7 +197,7 @@ class Tariff(Model):
     def _term_assumptions(self) -> list[str]:
         return [line for term in self._terms() for line in term.assumptions()]
 
-    def _kept(self, solved: pl.DataFrame, dates: Dates, run: Run) -> Kept:
+    def _contents(self, solved: pl.DataFrame, dates: Dates, run: Run) -> FitContents:
         outcome: Outcome = run.solution
-        outcome.book.dates = dates
-        return outcome.kept(self._values(outcome))
+        outcome.tariff_cells.dates = dates
+        return outcome.contents(self._values(outcome))

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from polars_cred.common.frames import now
+from polars_cred.common.frames import in_memory
 from polars_cred.experience.numbering import Numbers, combined
 from polars_cred.models.tariffs.cells import Cells, Factor, Sums
 from polars_cred.numerics.arrays import Array, Vector
@@ -69,7 +69,7 @@ class Passes:
             self._sorted[block] = cells.lazy(), Segments(cells[key].to_numpy())
         rows, runs = self._sorted[block]
         found = rows.select(each.alias(str(i)) for i, each in enumerate(values))
-        return np.array([runs.sum(each.to_numpy()) for each in now(found)])
+        return np.array([runs.sum(each.to_numpy()) for each in in_memory(found)])
 
     def by_portfolio(self, sums: Sums, *values: pl.Expr, **shared: pl.Expr) -> Array:
         """The same for expressions in the columns of `sums`, and in the columns `shared`."""

@@ -12,9 +12,9 @@ from polars_cred.experience.layout import Layout
 from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
 from polars_cred.models.tariffs import interactions, short_exposures
 from polars_cred.models.tariffs.base import Factors, Tariff, factor_columns
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.portfolios import Problem
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms import interaction
 from polars_cred.models.tariffs.terms.fixed import Fixed
 from polars_cred.models.tariffs.terms.monotone import Decreasing, Increasing
@@ -125,11 +125,13 @@ class CredibilityTariff(Tariff):
 
         return [term(*each) for each in self._factors.items()]
 
-    def _outcome(self, book: Book, problem: Problem) -> Outcome:
+    def _outcome(self, tariff_cells: TariffCells, problem: Problem) -> Outcome:
         if self.interactions:
-            without = super()._outcome(book, replace(problem, enough=_ENOUGH))
-            problem = problem.with_terms(book, interactions.found_in(without, self.interactions))
-        return super()._outcome(book, problem)
+            without = super()._outcome(tariff_cells, replace(problem, enough=_ENOUGH))
+            problem = problem.with_terms(
+                tariff_cells, interactions.found_in(without, self.interactions)
+            )
+        return super()._outcome(tariff_cells, problem)
 
     def _effect_columns(self) -> list[str]:
         return [*super()._effect_columns(), *[interaction.COLUMN] * bool(self.interactions)]

@@ -21,18 +21,22 @@ import polars as pl
 from polars_cred.models.tariffs.blocks import Block, Passes
 from polars_cred.models.tariffs.cells import Cells, Sums
 from polars_cred.models.tariffs.solution import Solution
-from polars_cred.models.tariffs.structures import Product, Structure, Sum
+from polars_cred.models.tariffs.structures import (
+    AdditiveStructure,
+    MultiplicativeStructure,
+    TariffStructure,
+)
 from polars_cred.models.tariffs.terms.term import Term
 from polars_cred.numerics.arrays import Vector
 from polars_cred.numerics.segments import ratio
 
-_SUM, _PRODUCT = Sum(), Product(1)
+_SUM, _PRODUCT = AdditiveStructure(), MultiplicativeStructure(1)
 _LEAST_SHARE = 0.5
 weight, fitted, powered = pl.col("weight"), pl.col("fitted"), pl.col("powered")
 _SQUARES = pl.col("squares") + weight * (pl.col("mean") - fitted) ** 2
 
 
-def flat_noise(cells: Cells, structure: Structure, flat: Vector) -> Vector:
+def flat_noise(cells: Cells, structure: TariffStructure, flat: Vector) -> Vector:
     """The noise if every cell had the rate `flat`. It is 0 for constant data."""
     portfolios = cells.portfolios
     squares = portfolios.sum(
@@ -43,35 +47,37 @@ def flat_noise(cells: Cells, structure: Structure, flat: Vector) -> Vector:
 
 
 def noise(
-    terms: list[Term], passes: Passes, found: Solution, used: list[Vector], shared: Vector
+    terms: list[Term], passes: Passes, solution: Solution, used: list[Vector], shared: Vector
 ) -> tuple[Vector, Vector]:
     """The estimate, and the degrees of freedom that the effects leave for it.
 
     `used` has each level's degrees of freedom. `shared` is what belongs to no level: the
     collective's, less any that aliased effects only seem to use.
     """
-    cells, structure, blocks = terms[0].at.cells, terms[0].at.structure, passes.blocks
-    p, owns = structure.power, dict(enumerate(found.terms))
+    cells, structure, blocks = terms[0].context.cells, terms[0].context.structure, passes.blocks
+    p, owns = structure.power, dict(enumerate(solution.terms))
     freedom = cells.observations - shared
     freedom -= sum(term.levels.sum(each) for term, each in zip(terms, used, strict=True))
-    effects = {index: own.effect for index, own in owns.items()}
-    rates = structure.on_cells(by_block(blocks, structure, effects, found.collective))
+    effects = {index: term_estimate.effect for index, term_estimate in owns.items()}
+    rates = structure.on_cells(by_block(blocks, structure, effects, solution.collective))
     sums = Sums(cells.n, cells.weight, cells.mean, cells.squares)
     if not any(term.shrinks for term in terms) or (p == 0 and cells.reweighted is None):
         pearson = _SQUARES / fitted**p if p else _SQUARES
         (squares,) = passes.by_portfolio(sums, pearson, fitted=rates)
         return ratio(squares, freedom), freedom
 
-    shares = {index: used[index] / own.weight for index, own in owns.items()}
+    shares = {index: used[index] / term_estimate.weight for index, term_estimate in owns.items()}
     leverage = by_block(blocks, _SUM, shares, shared / terms[0].levels.sum(owns[0].weight))
     # Σ (1 − h) f^p over a cell's observations, each of which has h = w f^(2−p) · leverage.
     working = weight * fitted**2 if structure.multiplies else weight
     expected = pl.col("n") * powered - working * _SUM.on_cells(leverage)
     if p not in (0, 1):
-        # Under p = 1 it falls, and must not fall through 0.
+        # For a power below 1 this correction is under 1. Keep it positive.
         curvature = {
-            index: np.maximum(1 + terms[index].doubt_left(own) * p * (p - 1) / 2, 0.5)
-            for index, own in owns.items()
+            index: np.maximum(
+                1 + terms[index].posterior_variance(term_estimate) * p * (p - 1) / 2, 0.5
+            )
+            for index, term_estimate in owns.items()
             if terms[index].shrinks
         }
         expected *= _PRODUCT.on_cells(by_block(blocks, _PRODUCT, curvature))
@@ -96,7 +102,7 @@ def noise(
 
 def by_block(
     blocks: list[Block],
-    structure: Structure,
+    structure: TariffStructure,
     by_level: Mapping[int, Vector],
     by_portfolio: Vector | None = None,
 ) -> dict[int, Vector]:

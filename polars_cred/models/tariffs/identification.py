@@ -29,18 +29,20 @@ class Boundary:
     effects: dict[int, Vector]
     slopes: Array
 
-    def apply(self, found: Solution, cells: Cells, *, collective_is_given: bool) -> None:
+    def apply(self, solution: Solution, cells: Cells, *, collective_is_given: bool) -> None:
         """To the solution of the other cells."""
-        for own in found.terms:
-            if "slopes" in own.values:
-                own.values["slopes"] += self.slopes
+        for estimate in solution.terms:
+            if "slopes" in estimate.values:
+                estimate.values["slopes"] += self.slopes
         for index, move in self.effects.items():
-            found.terms[index].effect *= np.exp(move)
+            solution.terms[index].effect *= np.exp(move)
         if collective_is_given:
             first = next(iter(self.effects))
-            found.terms[first].effect *= np.exp(cells.factors[first].levels.spread(self.collective))
+            solution.terms[first].effect *= np.exp(
+                cells.factors[first].levels.spread(self.collective)
+            )
         else:
-            found.collective *= np.exp(self.collective)
+            solution.collective *= np.exp(self.collective)
 
 
 def fixed_among(terms: list[Term]) -> list[int]:

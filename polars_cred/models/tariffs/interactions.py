@@ -13,9 +13,9 @@ from polars_cred.models.tariffs.bands import Bands
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.terms.interaction import Interaction
 from polars_cred.models.tariffs.terms.smooth import Smooth
-from polars_cred.numerics import tables
+from polars_cred.numerics import interaction_prior
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
-from polars_cred.numerics.tables import Table
+from polars_cred.numerics.interaction_prior import InteractionPrior
 
 # The log likelihood that the best of three pairs must gain. The best of more must gain more.
 _LEAST_GAIN = 3.0
@@ -25,18 +25,21 @@ _MOST_CELLS = 1_024
 
 def found_in(outcome: Outcome, most: int) -> list[Interaction]:
     """At most so many for each portfolio."""
-    search = _Search(outcome)
-    count, pairs = outcome.book.portfolios.count, search.pairs
+    search = _PairSearch(outcome)
+    count, pairs = outcome.tariff_cells.portfolios.count, search.pairs
     if not pairs:
         return []
     usable = np.array([(one.counts > 1) & (other.counts > 1) for one, other in pairs])
-    usable &= (outcome.found.trouble == 0) & (outcome.found.within > 0)
+    usable &= (outcome.solution.failure == 0) & (outcome.solution.within > 0)
     least = _LEAST_GAIN + np.log(np.maximum(usable.sum(axis=0) / 3, 1))
     gains, every = np.where(usable, np.inf, 0.0), np.arange(count)
-    chosen: dict[int, dict[int, Table]] = {}
+    chosen: dict[int, dict[int, InteractionPrior]] = {}
     for _ in range(most):
         # A gain seldom rises, so only those that lead are worked out again.
-        tried, fresh = dict[tuple[int, int], tuple[Table, Vector]](), np.zeros_like(usable)
+        tried, fresh = (
+            dict[tuple[int, int], tuple[InteractionPrior, Vector]](),
+            np.zeros_like(usable),
+        )
         while True:
             leading = gains.argmax(axis=0)
             going = gains[leading, every] > least
@@ -59,14 +62,18 @@ def found_in(outcome: Outcome, most: int) -> list[Interaction]:
     ]
 
 
-class _Search:
+class _PairSearch:
     def __init__(self, outcome: Outcome) -> None:
-        book, terms, cells = outcome.book, outcome.terms, outcome.book.passes.cells
+        tariff_cells, terms, cells = (
+            outcome.tariff_cells,
+            outcome.terms,
+            outcome.tariff_cells.passes.cells,
+        )
         bands = [
             Bands.of(
                 term.name,
                 term.factor,
-                book.level_sums[term.at.index][1],
+                tariff_cells.level_sums[term.context.index][1],
                 ordered=isinstance(term, Smooth),
             )
             for term in terms
@@ -78,13 +85,15 @@ class _Search:
             for one, other in combinations(bands, 2)
             if not {frozenset([one.name, other.name]), f"{one.name}:{other.name}"} & taken
         ]
-        self._structure, self._noise = book.structure, outcome.found.within
+        self._structure, self._noise = tariff_cells.structure, outcome.solution.within
         self._column = {each.name: str(index) for index, each in enumerate(bands)}
-        owner, self._live = cells.portfolios.owner, book.working > 0
+        owner, self._live = cells.portfolios.owner, tariff_cells.working > 0
         numbers = {self._column[each.name]: each.of_level[each.factor.codes] for each in bands}
         self._cells = (
             pl.DataFrame(numbers | {"portfolio": owner})
-            .with_columns(rate=book.rate / book.scale[owner], w=cells.weight, x=cells.mean)
+            .with_columns(
+                rate=tariff_cells.rate / tariff_cells.scale[owner], w=cells.weight, x=cells.mean
+            )
             .filter(self._live)
             .with_columns(pl.col("portfolio", *numbers).cast(pl.UInt32))
         )
@@ -107,7 +116,7 @@ class _Search:
         width = pl.lit(pl.Series(other.counts, dtype=pl.UInt32)).gather(portfolio)
         return portfolio.cast(pl.Int64) * _MOST_CELLS + first * width + second
 
-    def tried(self, pair: int, wanted: Mask) -> list[tuple[int, float, Table, Vector]]:
+    def tried(self, pair: int, wanted: Mask) -> list[tuple[int, float, InteractionPrior, Vector]]:
         """For each portfolio: its place, the gain, the table and its linked effects."""
         sums = (
             self._cells.lazy()
@@ -128,11 +137,13 @@ class _Search:
                 weight[rows] / self._noise[place],
                 residual[rows] / weight[rows],
             )
-            table, gain = tables.best(Table(shape, (one.ordered, other.ordered)), *data)
+            table, gain = interaction_prior.best(
+                InteractionPrior(shape, (one.ordered, other.ordered)), *data
+            )
             effects = np.zeros(_MOST_CELLS)
             if gain > _LEAST_GAIN:
                 covariance = table.covariance(data[0], data[0])
-                effects[data[0]] = covariance @ tables.shrunk(covariance, *data[1:])
+                effects[data[0]] = covariance @ interaction_prior.shrunk(covariance, *data[1:])
             found.append((place, gain, table, effects))
         return found
 

@@ -8,10 +8,14 @@ import numpy as np
 
 from polars_cred.common import arguments
 from polars_cred.models.tariffs.base import Tariff
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.portfolios import Problem
-from polars_cred.models.tariffs.structures import Product, Structure, Sum
+from polars_cred.models.tariffs.structures import (
+    AdditiveStructure,
+    MultiplicativeStructure,
+    TariffStructure,
+)
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.fixed import Fixed
 from polars_cred.models.tariffs.terms.term import Finding, Term, Value
 from polars_cred.numerics.arrays import Vector
@@ -43,8 +47,12 @@ class MarginalTotals(Tariff):
     _title: ClassVar[str] = "Tariff by marginal totals"
 
     @property
-    def _structure(self) -> Structure:
-        return Product(power=1) if self.structure == "multiplicative" else Sum()
+    def _structure(self) -> TariffStructure:
+        return (
+            MultiplicativeStructure(power=1)
+            if self.structure == "multiplicative"
+            else AdditiveStructure()
+        )
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -61,22 +69,28 @@ class MarginalTotals(Tariff):
     def _nets_recoveries(self) -> bool:
         return self.net_recoveries
 
-    def _outcome(self, book: Book, problem: Problem) -> Outcome:
-        outcome = super()._outcome(book, problem)
+    def _outcome(self, tariff_cells: TariffCells, problem: Problem) -> Outcome:
+        outcome = super()._outcome(tariff_cells, problem)
         # Pearson's dispersion, which only the standard errors need.
-        squares = _squares(book)
-        pearson = ratio(squares, book.rate) if book.structure.multiplies else squares
-        book.dispersion = book.portfolios.sum(pearson) / _freedom(outcome)
+        squares = _squares(tariff_cells)
+        pearson = (
+            ratio(squares, tariff_cells.rate) if tariff_cells.structure.multiplies else squares
+        )
+        tariff_cells.dispersion = tariff_cells.portfolios.sum(pearson) / _freedom(outcome)
         return outcome
 
     def _findings(self, outcome: Outcome) -> Iterator[Finding]:
         yield from super()._findings(outcome)
-        book, effects, portfolios = outcome.book, _effects(outcome), outcome.book.portfolios
-        weight = book.values("weight")
-        flat = portfolios.spread(portfolios.mean(book.values("x"), weight))
-        noise = effects * portfolios.sum(_squares(book)) / _freedom(outcome)
+        tariff_cells, effects, portfolios = (
+            outcome.tariff_cells,
+            _effects(outcome),
+            outcome.tariff_cells.portfolios,
+        )
+        weight = tariff_cells.values("weight")
+        flat = portfolios.spread(portfolios.mean(tariff_cells.values("x"), weight))
+        noise = effects * portfolios.sum(_squares(tariff_cells)) / _freedom(outcome)
         # James and Stein's shrinking would save over a third of the rates' squared error.
-        spread = portfolios.sum(weight * (book.rate - flat) ** 2)
+        spread = portfolios.sum(weight * (tariff_cells.rate - flat) ** 2)
         yield (
             3 * noise * (effects - 2) > spread * (effects + 1),
             "The levels are thin: much of the rates' spread is noise, and a flat rate may do "
@@ -94,18 +108,27 @@ class MarginalTotals(Tariff):
         ]
 
 
-def _squares(book: Book) -> Vector:
-    return book.values("squares") + book.values("weight") * (book.values("x") - book.rate) ** 2
+def _squares(tariff_cells: TariffCells) -> Vector:
+    return (
+        tariff_cells.values("squares")
+        + tariff_cells.values("weight") * (tariff_cells.values("x") - tariff_cells.rate) ** 2
+    )
 
 
 def _effects(outcome: Outcome) -> Vector:
     """How many were fitted, beside the collective."""
-    pairs = zip(outcome.terms, outcome.found.terms, strict=True)
-    levels = sum(np.maximum(term.levels.sum(own.z) - 1, 0) for term, own in pairs)
-    return np.asarray(levels + len(outcome.book.layout.regressors) - outcome.found.aliased)
+    pairs = zip(outcome.terms, outcome.solution.terms, strict=True)
+    levels = sum(np.maximum(term.levels.sum(estimate.z) - 1, 0) for term, estimate in pairs)
+    return np.asarray(
+        levels + len(outcome.tariff_cells.layout.regressors) - outcome.solution.aliased
+    )
 
 
 def _freedom(outcome: Outcome) -> Vector:
     """What they leave of the observations, or NaN if that is nothing."""
-    left = outcome.book.portfolios.sum(outcome.book.values("n")) - _effects(outcome) - 1
+    left = (
+        outcome.tariff_cells.portfolios.sum(outcome.tariff_cells.values("n"))
+        - _effects(outcome)
+        - 1
+    )
     return np.where(left > 0, left, np.nan)

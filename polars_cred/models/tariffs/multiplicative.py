@@ -14,7 +14,7 @@ from polars_cred.experience.layout import Layout
 from polars_cred.models.tariffs import short_exposures
 from polars_cred.models.tariffs.credible import CredibilityTariff
 from polars_cred.models.tariffs.outcome import Outcome
-from polars_cred.models.tariffs.structures import Product, Structure
+from polars_cred.models.tariffs.structures import MultiplicativeStructure, TariffStructure
 from polars_cred.models.tariffs.terms.term import Finding, Value
 
 
@@ -60,8 +60,8 @@ class Multiplicative(CredibilityTariff):
     _noise_name: ClassVar[str] = "dispersion"
 
     @property
-    def _structure(self) -> Structure:
-        return Product(self.power)
+    def _structure(self) -> TariffStructure:
+        return MultiplicativeStructure(self.power)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -97,7 +97,7 @@ class Multiplicative(CredibilityTariff):
         return relative(cells, pl.lit(1.0) if self.base_rate is None else None)
 
     def _values(self, outcome: Outcome) -> list[Value]:
-        loading = [] if self.cap is None else [("loading", None, outcome.book.loading)]
+        loading = [] if self.cap is None else [("loading", None, outcome.tariff_cells.loading)]
         return [*super()._values(outcome), *loading]
 
     def _within(self) -> float | None:
@@ -108,9 +108,11 @@ class Multiplicative(CredibilityTariff):
 
     def _findings(self, outcome: Outcome) -> Iterator[Finding]:
         yield from super()._findings(outcome)
-        book = outcome.book
-        loss = book.portfolios.sum(book.values("capped"))
-        premium = book.portfolios.sum(book.values("weight") * book.values("base") * book.rate)
+        tariff_cells = outcome.tariff_cells
+        loss = tariff_cells.portfolios.sum(tariff_cells.values("capped"))
+        premium = tariff_cells.portfolios.sum(
+            tariff_cells.values("weight") * tariff_cells.values("base") * tariff_cells.rate
+        )
         yield (
             (np.abs(premium - loss) > 0.05 * loss) & (loss > 0) & isinstance(self.collective, str),
             "The premiums miss the total loss by more than 5%. The default collective with a "

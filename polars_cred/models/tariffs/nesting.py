@@ -13,7 +13,7 @@ import numpy as np
 from polars_cred.experience.numbering import combined
 from polars_cred.models.tariffs.cells import Cells, Factor
 from polars_cred.models.tariffs.solution import Solution, variance_of
-from polars_cred.models.tariffs.structures import Structure
+from polars_cred.models.tariffs.structures import TariffStructure
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
 
@@ -34,7 +34,7 @@ class _Link:
 
 class Nesting:
     def __init__(
-        self, cells: Cells, structure: Structure, shrunk: Sequence[int], others: Sequence[int]
+        self, cells: Cells, structure: TariffStructure, shrunk: Sequence[int], others: Sequence[int]
     ) -> None:
         """The `shrunk` factors can be children, and the `others` too can be parents."""
         self._cells, self._structure = cells, structure
@@ -59,16 +59,16 @@ class Nesting:
             taken += self._cells.factors[link.parent].size
         return family
 
-    def with_children(self, found: Solution, index: int) -> tuple[Vector, Vector]:
+    def with_children(self, solution: Solution, index: int) -> tuple[Vector, Vector]:
         """A parent's levels: their precisions and means, with the children's effects put back."""
         ones = np.ones(self._cells.portfolios.count)
         # Only ratios matter where there is no noise at all.
-        within = np.where(found.within > 0, found.within, 1e-30)
-        return self._climb(found, index, {}, within, ones, ones > 0)
+        within = np.where(solution.within > 0, solution.within, 1e-30)
+        return self._climb(solution, index, {}, within, ones, ones > 0)
 
     def _climb(
         self,
-        found: Solution,
+        solution: Solution,
         index: int,
         ancestors: dict[int, Index],
         noise: Vector,
@@ -76,22 +76,22 @@ class Nesting:
         wanted: Mask,
     ) -> tuple[Vector, Vector]:
         """The ancestors' effects scale the `noise`, and by `square` a variance."""
-        structure, own, levels = self._structure, found.terms[index], self._levels(index)
-        above = np.full_like(own.effect, structure.neutral)
+        structure, estimate, levels = self._structure, solution.terms[index], self._levels(index)
+        above = np.full_like(estimate.effect, structure.neutral)
         for other, level in ancestors.items():
-            above = structure.join(above, own.before[other][level])
-        noise = noise * structure.noise_factor(variance_of(own))
-        square = square * structure.second_moment(variance_of(own))
-        weight, mean = structure.margin(own.weight, own.residual, own.before[index])
+            above = structure.join(above, estimate.before[other][level])
+        noise = noise * structure.noise_factor(variance_of(estimate))
+        square = square * structure.second_moment(variance_of(estimate))
+        weight, mean = structure.margin(estimate.weight, estimate.residual, estimate.before[index])
         mean = structure.join(mean, above)
         precision = weight / structure.weight_factor(above) / levels.spread(noise)
         for link in self._down.get(index, []):
             if (holds := link.holds & wanted).any():
                 line = {other: level[link.parent_of] for other, level in ancestors.items()}
                 line[index] = link.parent_of
-                below, means = self._climb(found, link.child, line, noise, square, holds)
+                below, means = self._climb(solution, link.child, line, noise, square, holds)
                 between = self._levels(link.child).spread(
-                    variance_of(found.terms[link.child]) * square
+                    variance_of(solution.terms[link.child]) * square
                 )
                 passed = below / (1 + below * between)
                 total = np.bincount(link.parent_of, passed, len(mean))
@@ -100,27 +100,33 @@ class Nesting:
                 mean = np.where(levels.spread(holds), ratio(weighted, total), mean)
         return precision, mean
 
-    def credibility(self, found: Solution, index: int) -> Vector:
+    def credibility(self, solution: Solution, index: int) -> Vector:
         """Each level's z, less the part of it that the children's degrees of freedom include."""
         if index not in self._down:
-            return found.terms[index].z
-        z, weight, leverage = self._passed(found, index, self.has_child(index))
+            return solution.terms[index].z
+        z, weight, leverage = self._passed(solution, index, self.has_child(index))
         return z * ratio(leverage, weight)
 
-    def _passed(self, found: Solution, index: int, wanted: Mask) -> tuple[Vector, Vector, Vector]:
+    def _passed(
+        self, solution: Solution, index: int, wanted: Mask
+    ) -> tuple[Vector, Vector, Vector]:
         """The hierarchy's z; and the levels' weights times 1 − z below them, and its square."""
-        own, levels = found.terms[index], self._levels(index)
-        weight = leverage = own.weight
+        estimate, levels = solution.terms[index], self._levels(index)
+        weight = leverage = estimate.weight
         for link in self._down.get(index, []):
             if (holds := link.holds & wanted).any():
-                z, *below = self._passed(found, link.child, holds)
+                z, *below = self._passed(solution, link.child, holds)
                 once, twice = (
                     np.bincount(link.parent_of, each * (1 - z) ** power, len(weight))
                     for power, each in enumerate(below, 1)
                 )
                 weight = np.where(levels.spread(holds), once, weight)
                 leverage = np.where(levels.spread(holds), twice, leverage)
-        return ratio(weight * own.z, weight * own.z + own.weight * (1 - own.z)), weight, leverage
+        return (
+            ratio(weight * estimate.z, weight * estimate.z + estimate.weight * (1 - estimate.z)),
+            weight,
+            leverage,
+        )
 
     def _levels(self, index: int) -> Segments:
         return self._cells.factors[index].levels

@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from polars_cred.common.expressions import quotient
-from polars_cred.estimation.contract import Kept, Parameter
+from polars_cred.estimation.contract import FitContents, Parameter
 from polars_cred.estimation.variance import weight
 from polars_cred.experience import covariates
 from polars_cred.experience.checked import starts_run
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.solution import Solution
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.term import Term, Value
 from polars_cred.numerics.arrays import Vector
 from polars_cred.results import record
@@ -20,42 +20,45 @@ from polars_cred.results import record
 
 @dataclass(frozen=True)
 class Outcome:
-    book: Book
+    tariff_cells: TariffCells
     terms: list[Term]
-    found: Solution
+    solution: Solution
 
     @cached_property
     def portfolios(self) -> pl.DataFrame:
         """A row for each, with its `by` keys."""
-        starts, frame = self.book.portfolios.starts, self.book.frame
-        keys = {key: frame[key].gather(starts) for key in self.book.layout.by}
+        starts, frame = self.tariff_cells.portfolios.starts, self.tariff_cells.frame
+        keys = {key: frame[key].gather(starts) for key in self.tariff_cells.layout.by}
         return pl.DataFrame(keys | {"start": starts})
 
     def table(self, columns: list[str]) -> pl.DataFrame:
         """A row for each key, with the effects for the i-th of `columns` as `effect_<i>`."""
-        book, structure = self.book, self.book.structure
+        tariff_cells, structure = self.tariff_cells, self.tariff_cells.structure
         effects: dict[str, Vector] = {}
-        for term, own in zip(self.terms, self.found.terms, strict=True):
-            effect = own.effect[term.factor.codes]
+        for term, estimate in zip(self.terms, self.solution.terms, strict=True):
+            effect = estimate.effect[term.factor.codes]
             joined = term.column in effects
             effects[term.column] = (
                 structure.join(effects[term.column], effect) if joined else effect
             )
-        cells = book.frame.with_columns(
-            estimate=pl.Series(book.rate * book.portfolios.spread(book.loading), nan_to_null=True)
+        cells = tariff_cells.frame.with_columns(
+            estimate=pl.Series(
+                tariff_cells.rate * tariff_cells.portfolios.spread(tariff_cells.loading),
+                nan_to_null=True,
+            )
             * pl.col("base"),
             **{
                 f"effect_{index}": effects.get(name, structure.neutral)
                 for index, name in enumerate(columns)
             },
         )
-        if not book.layout.regressors:
+        if not tariff_cells.layout.regressors:
             return cells
         return self._by_key(cells, f"effect_{columns.index('regressors_effect')}")
 
     def _by_key(self, cells: pl.DataFrame, slopes: str) -> pl.DataFrame:
         """Regressors make several cells of a key, whose row has their means."""
-        layout, expected = self.book.layout, weight * pl.col("base")
+        layout, expected = self.tariff_cells.layout, weight * pl.col("base")
         totals = ["n", "weight", "loss", *layout.row_totals, *layout.sums]
         means = {
             "observed": quotient(pl.sum("loss"), weight.sum()),
@@ -63,7 +66,7 @@ class Outcome:
                 quotient((weight * pl.col("estimate")).sum(), weight.sum()), pl.mean("estimate")
             ),
             slopes: quotient((expected * pl.col(slopes)).sum(), expected.sum()).fill_null(
-                self.book.structure.neutral
+                self.tariff_cells.structure.neutral
             ),
         }
         others = pl.exclude(*layout.path, *totals, *means).first()
@@ -72,38 +75,40 @@ class Outcome:
         )
         return rows if layout.base_rate is None else rows.with_columns(base=covariates.mean("base"))
 
-    def kept(self, own_values: list[Value]) -> Kept:
-        book, found = self.book, self.found
-        pairs = list(zip(self.terms, found.terms, strict=True))
-        values = [("collective", None, found.collective), *own_values]
-        values += [value for term, own in pairs for value in term.parameters(book, own)]
-        values.append(("iterations", None, found.iterations.astype(float)))
+    def contents(self, own_values: list[Value]) -> FitContents:
+        tariff_cells, solution = self.tariff_cells, self.solution
+        pairs = list(zip(self.terms, solution.terms, strict=True))
+        values = [("collective", None, solution.collective), *own_values]
+        values += [value for term, own in pairs for value in term.parameters(tariff_cells, own)]
+        values.append(("iterations", None, solution.iterations.astype(float)))
         names = [name for name, _, _ in values]
         values.sort(key=lambda value: names.index(value[0]))
         columns = pl.DataFrame({str(i): each for i, (_, _, each) in enumerate(values)})
 
-        recorded = [each for term, own in pairs for each in term.recorded(book, own)]
+        recorded = [each for term, own in pairs for each in term.recorded(tariff_cells, own)]
         terms = (
-            record.Term((book.lookup(found.collective * book.loading),)),
+            record.Term((tariff_cells.lookup(solution.collective * tariff_cells.loading),)),
             *(term for term, _ in recorded),
         )
-        return Kept(
+        return FitContents(
             self.portfolios.hstack(columns.fill_nan(None)),
             [Parameter(name, term, str(index)) for index, (name, term, _) in enumerate(values)],
             {str(term.name): level for term, level in recorded if level is not None},
-            record.Predictor(terms, "product" if book.structure.multiplies else "sum"),
+            record.Predictor(terms, "product" if tariff_cells.structure.multiplies else "sum"),
             self._design(),
         )
 
     def _design(self) -> pl.DataFrame:
-        book, layout = self.book, self.book.layout
+        tariff_cells, layout = self.tariff_cells, self.tariff_cells.layout
         row = starts_run(layout.path).cum_sum() - 1 if layout.regressors else pl.int_range(pl.len())
-        cells = book.frame.select(
+        cells = tariff_cells.frame.select(
             *layout.regressors,
             weight,
             *["base"] * bool(layout.regressors and layout.base_rate),
             row=row.cast(pl.UInt32),
-            working=pl.Series(book.working),
-            dispersion=pl.Series(book.dispersion[book.portfolios.owner], nan_to_null=True),
+            working=pl.Series(tariff_cells.working),
+            dispersion=pl.Series(
+                tariff_cells.dispersion[tariff_cells.portfolios.owner], nan_to_null=True
+            ),
         )
-        return cells if np.all(book.working > 0) else cells.filter(book.working > 0)
+        return cells if np.all(tariff_cells.working > 0) else cells.filter(tariff_cells.working > 0)

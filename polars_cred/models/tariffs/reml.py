@@ -24,7 +24,7 @@ from polars_cred.numerics.arrays import Array, Vector
 _LEAST_ODDS, _MOST_ODDS = 1e-8, 1e10
 
 
-class Variances(NamedTuple):
+class GivenVariances(NamedTuple):
     """None stands for one that is to be estimated."""
 
     within: float | None
@@ -33,7 +33,9 @@ class Variances(NamedTuple):
     fixed: list[int]
 
 
-def reml(cells: Cells, given: Variances, collective: Vector | None, run: Run, most: int) -> Array:
+def reml(
+    cells: Cells, given: GivenVariances, collective: Vector | None, run: Run, most: int
+) -> Array:
     """A row for σ² and one for each τ². σ² is NaN where the fixed factors leave nothing for it.
 
     With a `collective`, the effects vary about that, and no overall level is estimated.
@@ -48,11 +50,11 @@ def reml(cells: Cells, given: Variances, collective: Vector | None, run: Run, mo
     for index, _, own in cells.each(np.ones(len(cells.places), dtype=bool)):
         equations = _Equations(own, given, None if collective is None else collective[index])
         if given.within is not None or equations.freedom >= 1:
-            found[:, index] = _maximised(_Search(own, given, equations, run.sweeps(most)))
+            found[:, index] = _maximised(_RemlSearch(own, given, equations, run.sweeps(most)))
     return found
 
 
-def _maximised(search: "_Search") -> list[float]:
+def _maximised(search: "_RemlSearch") -> list[float]:
     from scipy.optimize import minimize, root
 
     if not search.bounds:
@@ -80,14 +82,14 @@ def _maximised(search: "_Search") -> list[float]:
     return search.variances(best)
 
 
-class _Search:
+class _RemlSearch:
     """The deviance over log(1 + odds) for each free τ², then log σ² if that is free.
 
     Each is scaled by the root of its number of levels or observations, so that all bend alike.
     """
 
     def __init__(
-        self, cells: Cells, given: Variances, equations: "_Equations", sweeps: Iterator[int]
+        self, cells: Cells, given: GivenVariances, equations: "_Equations", sweeps: Iterator[int]
     ) -> None:
         self._given, self._equations, self._sweeps = given, equations, sweeps
         self.unsettled = Unsettled(
@@ -144,7 +146,7 @@ class _Search:
 class _Equations:
     """The mixed-model equations, with the largest factor eliminated."""
 
-    def __init__(self, cells: Cells, given: Variances, collective: float | None) -> None:
+    def __init__(self, cells: Cells, given: GivenVariances, collective: float | None) -> None:
         self._cells, self._mean = cells, cells.mean - (collective or 0)
         self.shrunk = [
             index

@@ -12,7 +12,7 @@ from polars_cred.numerics.arrays import Array, Index, Vector
 Given = float | Vector | None
 
 
-class Trouble(IntEnum):
+class Failure(IntEnum):
     NONE = 0
     # The effects use up the observations, and leave none to estimate the noise from.
     TOO_FEW = 1
@@ -51,9 +51,9 @@ class Estimate:
     residual: Vector = field(init=False)
 
 
-def variance_of(own: Estimate) -> Vector:
+def variance_of(estimate: Estimate) -> Vector:
     """A shrunk factor's τ², and 0 where its estimate is negative or unknown."""
-    return np.fmax(own.values["between"], 0)
+    return np.fmax(estimate.values["between"], 0)
 
 
 @dataclass
@@ -66,7 +66,7 @@ class Solution:
     # Whether a term can take up any change of the collective.
     level_is_free: bool = False
     iterations: Index = field(init=False)
-    trouble: Index = field(init=False)
+    failure: Index = field(init=False)
     # Degrees of freedom that aliased fixed factors only seem to use.
     aliased: Index = field(init=False)
     # 1 where the fixed factors' totals force some cells to a rate of 0.
@@ -74,4 +74,4 @@ class Solution:
 
     def __post_init__(self) -> None:
         counts = np.zeros((4, len(self.collective)), dtype=np.intp)
-        self.iterations, self.trouble, self.aliased, self.boundary = counts
+        self.iterations, self.failure, self.aliased, self.boundary = counts

@@ -15,9 +15,9 @@ from polars_cred.models.tariffs import dispersion
 from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.nesting import Nesting
-from polars_cred.models.tariffs.solution import Given, Solution, Trouble, each_portfolio
-from polars_cred.models.tariffs.structures import Structure
-from polars_cred.models.tariffs.terms.term import Setting, Term
+from polars_cred.models.tariffs.solution import Failure, Given, Solution, each_portfolio
+from polars_cred.models.tariffs.structures import TariffStructure
+from polars_cred.models.tariffs.terms.term import Term, TermContext
 from polars_cred.numerics.acceleration import Step, fixed_point
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import ratio
@@ -32,7 +32,7 @@ _CURE = (
 @dataclass
 class Solver:
     cells: Cells
-    structure: Structure
+    structure: TariffStructure
     terms: list[Term]
     within: Given
     # None to solve for it too.
@@ -50,34 +50,41 @@ class Solver:
         # Recoveries can leave no positive solution, and the effects then run off to infinity.
         recoveries = self.cells.portfolios.any(self.cells.loss < 0) & structure.multiplies
         with np.errstate(all="ignore" if recoveries.any() else None):
-            found, iterations, settled = fixed_point(
+            solution, iterations, settled = fixed_point(
                 self._step_for, self._state(start), self._owner, tolerance, sweeps
             )
-        found.iterations, found.aliased = iterations, self.aliased
+        solution.iterations, solution.aliased = iterations, self.aliased
         if self.within is None:
             # The noise is collapsing to 0, if too slowly to get there.
-            collapsing = (iterations > 100) & (found.within < 0.0025 * self._flat_noise)
-            found.trouble[~settled & collapsing] = Trouble.TOO_FEW
-        failed = (~settled & (iterations > 100)) | (found.trouble == Trouble.TOO_FEW)
-        found.trouble[recoveries & failed] = Trouble.NEGATIVE
+            collapsing = (iterations > 100) & (solution.within < 0.0025 * self._flat_noise)
+            solution.failure[~settled & collapsing] = Failure.TOO_FEW
+        failed = (~settled & (iterations > 100)) | (solution.failure == Failure.TOO_FEW)
+        solution.failure[recoveries & failed] = Failure.NEGATIVE
         Unsettled.check(
-            settled | (found.trouble > 0), self.cells.places, "The tariff", iterations.max(), _CURE
+            settled | (solution.failure > 0),
+            self.cells.places,
+            "The tariff",
+            iterations.max(),
+            _CURE,
         )
-        for term, own in zip(self._terms, found.terms, strict=True):
+        for term, own in zip(self._terms, solution.terms, strict=True):
             term.finish(own)
         if self.collective is not None:
             if self._free_levels:
                 # Such a term absorbs whatever a given collective is off by.
                 term = self._terms[self._free_levels[0]]
-                term.absorb(term.own(found), structure.remove(found.collective, self.collective))
-            found.collective = self.collective.copy()
-        return found
+                term.absorb(
+                    term.estimate_in(solution),
+                    structure.remove(solution.collective, self.collective),
+                )
+            solution.collective = self.collective.copy()
+        return solution
 
     # A sweep
 
-    def _sweep(self, found: Solution) -> None:
+    def _sweep(self, solution: Solution) -> None:
         structure, blocks = self.structure, self.passes.blocks
-        effects = {index: own.effect for index, own in enumerate(found.terms)}
+        effects = {index: estimate.effect for index, estimate in enumerate(solution.terms)}
         joined = dispersion.by_block(blocks, structure, effects)
         centres: dict[int, Vector] = {}
         for place, block in enumerate(blocks):
@@ -87,13 +94,15 @@ class Solver:
             # A pass over the cells costs more than further rounds on the block's table.
             rounds = _ROUNDS if len(blocks) > 1 and len(block.factors) > 1 else 1
             for index, factor in [*block.factors.items()] * rounds:
-                own = found.terms[index]
-                working = structure.working(sums, structure.join(inside, spread(found.collective)))
-                own.before = [each.effect for each in found.terms]
-                own.weight, own.residual = map(factor.sum, working)
-                if (centre := self._update(index, found)) is not None:
+                estimate = solution.terms[index]
+                working = structure.working(
+                    sums, structure.join(inside, spread(solution.collective))
+                )
+                estimate.before = [each.effect for each in solution.terms]
+                estimate.weight, estimate.residual = map(factor.sum, working)
+                if (centre := self._update(index, solution)) is not None:
                     centres[index] = centre
-                change = structure.remove(own.effect, own.before[index])
+                change = structure.remove(estimate.effect, estimate.before[index])
                 inside = structure.join(inside, change[factor.codes])
             joined[place] = inside
 
@@ -101,34 +110,40 @@ class Solver:
             # For a power other than 1 the factors' centres need not agree. Moving the collective
             # by their average, once a sweep, keeps the answer free of the factors' order.
             shift = structure.unlink(structure.link(np.array([*centres.values()])).mean(axis=0))
-            found.collective = structure.join(found.collective, shift)
+            solution.collective = structure.join(solution.collective, shift)
         for term in self._terms:
-            term.settle(found)
+            term.settle(solution)
         if self.within is None:
-            self._estimate_noise(found)
+            self._estimate_noise(solution)
 
-    def _update(self, index: int, found: Solution) -> Vector | None:
-        own, collective, power = found.terms[index], found.collective, self.structure.power
-        centre = self._terms[index].update(found, own.weight, own.residual)
+    def _update(self, index: int, solution: Solution) -> Vector | None:
+        estimate, collective, power = (
+            solution.terms[index],
+            solution.collective,
+            self.structure.power,
+        )
+        centre = self._terms[index].update(solution, estimate.weight, estimate.residual)
         if self.within is None and power:
             # The dispersion is relative to the collective. If it lagged a sweep behind, it and
             # the between variances could chase each other for ever.
-            found.within = found.within * (collective / found.collective) ** power
+            solution.within = solution.within * (collective / solution.collective) ** power
         return centre
 
-    def _estimate_noise(self, found: Solution) -> None:
-        pairs = list(zip(self._terms, found.terms, strict=True))
+    def _estimate_noise(self, solution: Solution) -> None:
+        pairs = list(zip(self._terms, solution.terms, strict=True))
         used = [
-            term.freedom(own, self._nesting.credibility(found, term.at.index))
-            for term, own in pairs
+            term.freedom(estimate, self._nesting.credibility(solution, term.context.index))
+            for term, estimate in pairs
         ]
         shared = 1 - self.aliased.astype(float)
-        for term, own in pairs:
+        for term, estimate in pairs:
             # A term that stands in for the collective takes only a share of its degree of freedom.
-            share = term.levels.mean(own.z, own.z)
-            shared = np.where(term.at.about_collective, share, shared)
-        found.within, freedom = dispersion.noise(self._terms, self.passes, found, used, shared)
-        found.trouble[freedom < 1e-6] = Trouble.TOO_FEW
+            share = term.levels.mean(estimate.z, estimate.z)
+            shared = np.where(term.context.offsets_collective, share, shared)
+        solution.within, freedom = dispersion.noise(
+            self._terms, self.passes, solution, used, shared
+        )
+        solution.failure[freedom < 1e-6] = Failure.TOO_FEW
 
     # The sweep as a step from one vector to the next
 
@@ -147,24 +162,26 @@ class Solver:
         linked, rest = np.split(state * self._scale, [sum(sizes)])
         collective, *effects = np.split(self.structure.unlink(linked), np.cumsum(sizes[:-1]))
         noise, *carried = rest.reshape(-1, sizes[0])
-        found = self._flat(collective)
-        for own, effect in zip(found.terms, effects, strict=True):
-            own.effect = effect
+        solution = self._flat(collective)
+        for estimate, effect in zip(solution.terms, effects, strict=True):
+            estimate.effect = effect
         for index, values in zip(self._carrying, carried, strict=True):
-            found.terms[index].carried = values
+            solution.terms[index].carried = values
         if self.within is None:
-            found.within = self._flat_noise * noise**2
-        self._sweep(found)
-        stopped = (found.trouble == Trouble.TOO_FEW)[self._owner]
-        return np.where(stopped, state, self._state(found)), found
+            solution.within = self._flat_noise * noise**2
+        self._sweep(solution)
+        stopped = (solution.failure == Failure.TOO_FEW)[self._owner]
+        return np.where(stopped, state, self._state(solution)), solution
 
-    def _state(self, found: Solution) -> Vector:
+    def _state(self, solution: Solution) -> Vector:
         """The linked effects, the noise's root, and the carried variances: all without units."""
-        effects = np.concatenate([found.collective, *(own.effect for own in found.terms)])
-        noise = np.ones_like(found.within)
+        effects = np.concatenate(
+            [solution.collective, *(estimate.effect for estimate in solution.terms)]
+        )
+        noise = np.ones_like(solution.within)
         if self.within is None:
-            noise = np.sqrt(np.maximum(ratio(found.within, self._flat_noise), 0))
-        carried = (found.terms[index].carried for index in self._carrying)
+            noise = np.sqrt(np.maximum(ratio(solution.within, self._flat_noise), 0))
+        carried = (solution.terms[index].carried for index in self._carrying)
         return np.concatenate([self.structure.link(effects), noise, *carried]) / self._scale
 
     def _flat(self, collective: Vector) -> Solution:
@@ -191,9 +208,11 @@ class Solver:
     def _terms(self) -> list[Term]:
         structure = self.structure
         recentres = self.collective is None or (bool(self._free_levels) and structure.balances)
-        at = Setting(structure, self.cells, 0, recentres, self.within is None, self._nesting)
+        context = TermContext(
+            structure, self.cells, 0, recentres, self.within is None, self._nesting
+        )
         return [
-            term.on(replace(at, index=index, about_collective=self.making_up == index))
+            term.on(replace(context, index=index, offsets_collective=self.offset_term == index))
             for index, term in enumerate(self.terms)
         ]
 
@@ -206,7 +225,7 @@ class Solver:
         return Nesting(self.cells, self.structure, children, others)
 
     @cached_property
-    def making_up(self) -> Index:
+    def offset_term(self) -> Index:
         """For each portfolio, the term whose variance takes in what a given collective is off by.
 
         With the fewest levels, it adds the least noise. It is −1 where there is none.

@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_cred.models.tariffs.blocks import Block, Passes, on_cells
 from polars_cred.models.tariffs.cells import Cells
-from polars_cred.models.tariffs.solution import Solution, Trouble
+from polars_cred.models.tariffs.solution import Failure, Solution
 from polars_cred.numerics.arrays import Array, Vector
 from polars_cred.numerics.roots import root_between
 from polars_cred.numerics.segments import Segments
@@ -23,7 +23,7 @@ ByBlock = Mapping[int, Vector]
 SMALLEST_EFFECT = 1e-10
 
 
-class Structure(ABC):
+class TariffStructure(ABC):
     multiplies: ClassVar[bool]
     neutral: ClassVar[float]
     join: ClassVar[np.ufunc]
@@ -59,8 +59,8 @@ class Structure(ABC):
     def usable(self, effects: Vector) -> Vector:
         return effects
 
-    def accepted(self, new: Vector, old: Vector, levels: Segments, found: Solution) -> Vector:
-        """A term's next effects. What is wrong with the `new` ones is noted in `found`."""
+    def accepted(self, new: Vector, old: Vector, levels: Segments, solution: Solution) -> Vector:
+        """A term's next effects. What is wrong with the `new` ones is noted in `solution`."""
         return new
 
     def scale(self, cells: Cells) -> Vector:
@@ -83,7 +83,7 @@ class Structure(ABC):
         return spread - noise
 
 
-class Sum(Structure):
+class AdditiveStructure(TariffStructure):
     """X = μ₀ + Ψ + Φ + …, with variance σ²/w."""
 
     multiplies, neutral, join, remove = False, 0.0, np.add, np.subtract
@@ -117,7 +117,7 @@ class Sum(Structure):
         return np.where(spread > 0, spread, 1.0)
 
 
-class Product(Structure):
+class MultiplicativeStructure(TariffStructure):
     """X = μ₀ · Ψ · Φ · …, with variance η · mean^p / w."""
 
     multiplies, neutral, join, remove = True, 1.0, np.multiply, np.divide
@@ -159,8 +159,8 @@ class Product(Structure):
     def usable(self, effects: Vector) -> Vector:
         return np.maximum(effects, SMALLEST_EFFECT)
 
-    def accepted(self, new: Vector, old: Vector, levels: Segments, found: Solution) -> Vector:
-        found.trouble[levels.any(new < -SMALLEST_EFFECT)] = Trouble.NEGATIVE
+    def accepted(self, new: Vector, old: Vector, levels: Segments, solution: Solution) -> Vector:
+        solution.failure[levels.any(new < -SMALLEST_EFFECT)] = Failure.NEGATIVE
         # Early sweeps may overshoot below 0. Halving lets the later ones recover.
         return np.where(new > 0, new, self.usable(old / 2))
 

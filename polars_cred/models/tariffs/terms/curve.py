@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.solution import Estimate, Solution, each_portfolio
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.term import Term, Value
 from polars_cred.numerics import smoothing
 from polars_cred.numerics.arrays import Index, Vector
 from polars_cred.numerics.graphs import Graph
 from polars_cred.numerics.segments import ratio
-from polars_cred.numerics.smoothing import Smoothed, Variances
+from polars_cred.numerics.smoothing import CurveVariances, Smoothed
 
 # A step may change no effect's logarithm by more than this.
 _LONGEST_STEP = 1.5
@@ -29,11 +29,11 @@ _LEAST_NOISE = 1e-9
 _PARAMETERS = {"own": "between_variance", "curve": "curve_variance", "trend": "trend_variance"}
 
 
-class _Found:
+class _VarianceState:
     """The variances and the degrees of freedom in use, and the sums that they were found from."""
 
-    def __init__(self, graph: Graph, given: Variances) -> None:
-        self.graph, self.search = graph, smoothing.Search(graph, given)
+    def __init__(self, graph: Graph, given: CurveVariances) -> None:
+        self.graph, self.search = graph, smoothing.CurveSearch(graph, given)
         self.variances, self.freedom = given, np.zeros(graph.nodes.count)
         self.sums, self.is_due = np.full((2, len(graph.nodes.owner)), np.inf), True
         self.rose, self.turns = np.zeros((2, graph.nodes.count), dtype=np.intp)
@@ -47,7 +47,7 @@ class _Found:
         moved &= self.turns < _MOST_TURNS
         if moved.any():
             found = self.search.best(weight, y, moved)
-            self.variances = Variances(*np.where(moved, found, self.variances))
+            self.variances = CurveVariances(*np.where(moved, found, self.variances))
             freedom = smoothing.freedom(self.graph, weight, y, self.variances)
             change = np.where(moved, freedom - self.freedom, 0)
             self.turns += self.rose * (change < -_TURN)
@@ -69,7 +69,7 @@ class Curve(Term):
         """For the levels in hand, with each one's node."""
 
     @abstractmethod
-    def _keep(self, own: Estimate, curve: Vector) -> None:
+    def _keep(self, estimate: Estimate, curve: Vector) -> None:
         """The curve on all the nodes, as effects."""
 
     @abstractmethod
@@ -84,24 +84,28 @@ class Curve(Term):
         return None in self.variances
 
     def flat(self) -> Estimate:
-        own = super().flat()
-        own.details["complement"] = own.effect.copy()
+        estimate = super().flat()
+        estimate.details["complement"] = estimate.effect.copy()
         for name, given in zip(_PARAMETERS, self.variances, strict=True):
-            own.values[name] = each_portfolio(given, self.at.cells)
-        return own
+            estimate.values[name] = each_portfolio(given, self.context.cells)
+        return estimate
 
-    def update(self, found: Solution, weight: Vector, residual: Vector) -> None:
-        structure, levels, own = self.at.structure, self.levels, self.own(found)
-        old, (graph, nodes) = structure.link(own.effect), self._placed
+    def update(self, solution: Solution, weight: Vector, residual: Vector) -> None:
+        structure, levels, estimate = (
+            self.context.structure,
+            self.levels,
+            self.estimate_in(solution),
+        )
+        old, (graph, nodes) = structure.link(estimate.effect), self._placed
         means = old + residual / weight
         noise = np.maximum(
-            found.within, _LEAST_NOISE * levels.sum(weight * means**2) / levels.sizes
+            solution.within, _LEAST_NOISE * levels.sum(weight * means**2) / levels.sizes
         )
         precision, y = np.zeros((2, len(graph.nodes.owner)))
         precision[nodes], y[nodes] = weight / levels.spread(np.where(noise > 0, noise, 1)), means
-        if self._found.is_due:
-            self._found.refresh(precision, y)
-        fit = smoothing.smoothed(graph, precision, y, self._found.variances)
+        if self._state.is_due:
+            self._state.refresh(precision, y)
+        fit = smoothing.smoothed(graph, precision, y, self._state.variances)
 
         new = self._constrained((fit.curve + fit.z * (y - fit.curve))[nodes], weight)
         if structure.multiplies:
@@ -109,54 +113,58 @@ class Curve(Term):
         centre = self._centre(fit)
         if structure.multiplies:
             centre = np.clip(centre, -_LONGEST_STEP, _LONGEST_STEP)
-        found.collective = structure.join(found.collective, structure.unlink(centre))
-        own.effect, own.z = structure.unlink(new - levels.spread(centre)), fit.z[nodes]
-        own.details["curve"] = fit.curve - graph.nodes.spread(centre)
-        own.values |= self._found.variances._replace(trend=fit.trend)._asdict()
+        solution.collective = structure.join(solution.collective, structure.unlink(centre))
+        estimate.effect, estimate.z = structure.unlink(new - levels.spread(centre)), fit.z[nodes]
+        estimate.details["curve"] = fit.curve - graph.nodes.spread(centre)
+        estimate.values |= self._state.variances._replace(trend=fit.trend)._asdict()
 
-    def settle(self, found: Solution) -> None:
-        self._found.is_due = True
+    def settle(self, solution: Solution) -> None:
+        self._state.is_due = True
 
     @cached_property
     def _placed(self) -> tuple[Graph, Index]:
         return self._graph()
 
     @cached_property
-    def _found(self) -> _Found:
-        given = Variances(*(each_portfolio(each, self.at.cells) for each in self.variances))
-        if self.at.estimates_noise:
+    def _state(self) -> _VarianceState:
+        given = CurveVariances(
+            *(each_portfolio(each, self.context.cells) for each in self.variances)
+        )
+        if self.context.estimates_noise:
             # Where most levels are seen once, a level's own departure is one with the noise.
             given.own[
-                np.isnan(given.own) & (2 * self.levels.sizes > self.at.cells.observations)
+                np.isnan(given.own) & (2 * self.levels.sizes > self.context.cells.observations)
             ] = 0
-        return _Found(self._placed[0], given)
+        return _VarianceState(self._placed[0], given)
 
-    def freedom(self, own: Estimate, z: Vector) -> Vector:
+    def freedom(self, estimate: Estimate, z: Vector) -> Vector:
         """The total is exact. The curve's part of it is shared out by the root of the weights."""
-        levels, total = self.levels, self._found.freedom
-        reach = np.sqrt(own.weight * (1 - own.z))
-        rest = ratio(np.maximum(total - levels.sum(own.z), 0), levels.sum(reach))
-        shares = own.z + reach * levels.spread(rest)
+        levels, total = self.levels, self._state.freedom
+        reach = np.sqrt(estimate.weight * (1 - estimate.z))
+        rest = ratio(np.maximum(total - levels.sum(estimate.z), 0), levels.sum(reach))
+        shares = estimate.z + reach * levels.spread(rest)
         return np.asarray(shares * levels.spread(ratio(total, levels.sum(shares))))
 
-    def doubt_left(self, own: Estimate) -> Vector:
-        return np.asarray((1 - own.z) * self.levels.spread(own.values["own"]))
+    def posterior_variance(self, estimate: Estimate) -> Vector:
+        return np.asarray((1 - estimate.z) * self.levels.spread(estimate.values["own"]))
 
-    def finish(self, own: Estimate) -> None:
-        self._keep(own, self.at.structure.unlink(own.details.pop("curve")))
+    def finish(self, estimate: Estimate) -> None:
+        self._keep(estimate, self.context.structure.unlink(estimate.details.pop("curve")))
 
-    def absorb(self, own: Estimate, offset: Vector) -> None:
-        super().absorb(own, offset)
-        own.details["complement"] = self.at.structure.join(
-            own.details["complement"], self.levels.spread(offset)
+    def absorb(self, estimate: Estimate, offset: Vector) -> None:
+        super().absorb(estimate, offset)
+        estimate.details["complement"] = self.context.structure.join(
+            estimate.details["complement"], self.levels.spread(offset)
         )
 
-    def parameters(self, book: Book, own: Estimate) -> list[Value]:
-        return [(name, self.name, own.values[key]) for key, name in _PARAMETERS.items()]
+    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
+        return [(name, self.name, estimate.values[key]) for key, name in _PARAMETERS.items()]
 
-    def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
+    def prior(self, tariff_cells: TariffCells, estimate: Estimate) -> dict[str, pl.DataFrame]:
         return {
-            "portfolios": pl.DataFrame({key: own.values[key] for key in _PARAMETERS}).fill_nan(0)
+            "portfolios": pl.DataFrame({key: estimate.values[key] for key in _PARAMETERS}).fill_nan(
+                0
+            )
         }
 
     def _variances_are(self) -> str:

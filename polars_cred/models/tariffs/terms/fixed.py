@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.solution import Solution
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.term import Finding, Term
 from polars_cred.numerics.arrays import Vector
 
@@ -20,30 +20,37 @@ class Fixed(Term):
     def needs_repeats(self) -> bool:
         return True
 
-    def update(self, found: Solution, weight: Vector, residual: Vector) -> None:
-        structure, levels, own = self.at.structure, self.levels, self.own(found)
-        _, x = structure.margin(weight, residual, own.effect)
+    def update(self, solution: Solution, weight: Vector, residual: Vector) -> None:
+        structure, levels, estimate = (
+            self.context.structure,
+            self.levels,
+            self.estimate_in(solution),
+        )
+        _, x = structure.margin(weight, residual, estimate.effect)
         centre = structure.usable(levels.mean(x, self._weights))
         new = structure.remove(x, levels.spread(centre))
-        own.effect, own.z = structure.accepted(new, own.effect, levels, found), np.ones_like(x)
-        found.collective = structure.join(found.collective, centre)
+        estimate.effect, estimate.z = (
+            structure.accepted(new, estimate.effect, levels, solution),
+            np.ones_like(x),
+        )
+        solution.collective = structure.join(solution.collective, centre)
 
     @cached_property
     def _weights(self) -> Vector:
-        return self.factor.sum(self.at.cells.weight)
+        return self.factor.sum(self.context.cells.weight)
 
     def assumptions(self) -> list[str]:
         return [f"{self.name}: fixed (z = 1)"]
 
-    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
-        own = self.own(found)
+    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
+        estimate = self.estimate_in(solution)
         yield (
-            self.levels.any(own.effect == 0) & self.at.structure.multiplies,
+            self.levels.any(estimate.effect == 0) & self.context.structure.multiplies,
             f"Levels of the fixed factor {self.name!r} have no losses, so they are priced at 0. "
             "Group them, or let `multiplicative` shrink the factor.",
         )
         yield (
-            self.levels.any(own.z == 0) & (np.abs(found.collective) > 0),
+            self.levels.any(estimate.z == 0) & (np.abs(solution.collective) > 0),
             f"The data says nothing of some levels of the fixed factor {self.name!r}, so they "
             "get a neutral effect. Group them with levels that have weight.",
         )

@@ -14,14 +14,14 @@ import polars as pl
 from polars_cred.common.frames import side_by_side
 from polars_cred.experience.numbering import Numbers
 from polars_cred.models.tariffs.bands import Bands
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.cells import Factor
 from polars_cred.models.tariffs.solution import Estimate, Solution
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.term import Recorded, Term, Value
-from polars_cred.numerics import tables
+from polars_cred.numerics import interaction_prior
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
+from polars_cred.numerics.interaction_prior import InteractionPrior
 from polars_cred.numerics.segments import renumbered
-from polars_cred.numerics.tables import Table
 from polars_cred.results import record
 
 COLUMN = "interactions_effect"
@@ -32,7 +32,7 @@ _LONGEST_STEP = 1.5
 class Interaction(Term):
     sides: tuple[Bands, ...] = ()
     # For the portfolios that have this pair, by their place.
-    tables: dict[int, Table] = field(default_factory=dict)
+    tables: dict[int, InteractionPrior] = field(default_factory=dict)
     # For each of the fit's levels: its cell in its portfolio's table, or −1.
     cells: Index = field(default_factory=lambda: np.empty(0, dtype=np.intp))
 
@@ -42,10 +42,10 @@ class Interaction(Term):
     def column(self) -> str:
         return COLUMN
 
-    def _cells_of(self, book: Book, rows: Index | slice) -> Index:
-        portfolio = book.portfolios.owner[rows]
+    def _cells_of(self, tariff_cells: TariffCells, rows: Index | slice) -> Index:
+        portfolio = tariff_cells.portfolios.owner[rows]
         first, second = (side.of_level[side.factor.codes[rows]] for side in self.sides)
-        has_pair = np.isin(np.arange(book.portfolios.count), list(self.tables))[portfolio]
+        has_pair = np.isin(np.arange(tariff_cells.portfolios.count), list(self.tables))[portfolio]
         placed = has_pair & (first >= 0) & (second >= 0)
         return np.where(placed, first * self.sides[1].counts[portfolio] + second, -1)
 
@@ -53,46 +53,54 @@ class Interaction(Term):
     def _most(self) -> int:
         return max(table.size for table in self.tables.values())
 
-    def numbered(self, book: Book) -> Numbers:
-        codes = book.portfolios.owner * (self._most + 1) + self._cells_of(book, slice(None)) + 1
-        return renumbered(codes, book.portfolios.count * (self._most + 1))
+    def numbered(self, tariff_cells: TariffCells) -> Numbers:
+        codes = (
+            tariff_cells.portfolios.owner * (self._most + 1)
+            + self._cells_of(tariff_cells, slice(None))
+            + 1
+        )
+        return renumbered(codes, tariff_cells.portfolios.count * (self._most + 1))
 
-    def bound(self, book: Book, factor: Factor) -> Self:
-        return replace(self, cells=self._cells_of(book, factor.example))
+    def bound(self, tariff_cells: TariffCells, factor: Factor) -> Self:
+        return replace(self, cells=self._cells_of(tariff_cells, factor.example))
 
     def flat(self) -> Estimate:
-        own = super().flat()
-        own.values["table"] = np.full((self.levels.count, self._most), self.at.structure.neutral)
-        return own
+        estimate = super().flat()
+        estimate.values["table"] = np.full(
+            (self.levels.count, self._most), self.context.structure.neutral
+        )
+        return estimate
 
     @cached_property
-    def _parts(self) -> list[tuple[int, slice, Table, Index, Array]]:
+    def _parts(self) -> list[tuple[int, slice, InteractionPrior, Index, Array]]:
         """Each portfolio in hand that has the pair: its levels, table, cells and covariance."""
         parts, levels = [], self.levels
-        for index, place in enumerate(self.at.cells.places.tolist()):
+        for index, place in enumerate(self.context.cells.places.tolist()):
             if table := self.tables.get(place):
                 rows = slice(levels.starts[index], levels.starts[index] + levels.sizes[index])
                 cells = self.cells[self.factor.labels[rows]]
                 parts.append((index, rows, table, cells, table.covariance(cells, cells)))
         return parts
 
-    def update(self, found: Solution, weight: Vector, residual: Vector) -> None:
-        structure, own = self.at.structure, self.own(found)
-        old = structure.link(own.effect)
-        new, own.details["weights"] = np.zeros((2, len(old)))
-        precision = weight / self.levels.spread(np.where(found.within > 0, found.within, 1))
+    def update(self, solution: Solution, weight: Vector, residual: Vector) -> None:
+        structure, estimate = self.context.structure, self.estimate_in(solution)
+        old = structure.link(estimate.effect)
+        new, estimate.details["weights"] = np.zeros((2, len(old)))
+        precision = weight / self.levels.spread(np.where(solution.within > 0, solution.within, 1))
         for index, rows, _, _, covariance in self._parts:
             y = old[rows] + residual[rows] / weight[rows]
-            own.details["weights"][rows] = tables.shrunk(covariance, precision[rows], y)
-            new[rows] = covariance @ own.details["weights"][rows]
+            estimate.details["weights"][rows] = interaction_prior.shrunk(
+                covariance, precision[rows], y
+            )
+            new[rows] = covariance @ estimate.details["weights"][rows]
             if self._is_due[index]:
-                self._z[rows] = tables.credibility(covariance, precision[rows])
+                self._z[rows] = interaction_prior.credibility(covariance, precision[rows])
         self._is_due[:] = False
         if structure.multiplies:
             new = np.clip(new, old - _LONGEST_STEP, old + _LONGEST_STEP)
-        own.effect, own.z = structure.unlink(new), self._z.copy()
+        estimate.effect, estimate.z = structure.unlink(new), self._z.copy()
 
-    def settle(self, found: Solution) -> None:
+    def settle(self, solution: Solution) -> None:
         self._is_due[:] = True
 
     @cached_property
@@ -104,23 +112,25 @@ class Interaction(Term):
         """z costs more than the effects, and only the end of a sweep needs it."""
         return np.ones(self.levels.count, dtype=bool)
 
-    def freedom(self, own: Estimate, z: Vector) -> Vector:
+    def freedom(self, estimate: Estimate, z: Vector) -> Vector:
         return z
 
-    def finish(self, own: Estimate) -> None:
-        weights = own.details.pop("weights")
+    def finish(self, estimate: Estimate) -> None:
+        weights = estimate.details.pop("weights")
         for index, rows, table, cells, _ in self._parts:
             linked = table.covariance(np.arange(table.size), cells) @ weights[rows]
-            own.values["table"][index, : table.size] = self.at.structure.unlink(linked)
+            estimate.values["table"][index, : table.size] = self.context.structure.unlink(linked)
 
-    def complete(self, own: Estimate, solved: Mask) -> None:
+    def complete(self, estimate: Estimate, solved: Mask) -> None:
         placed = self.cells >= 0
-        own.effect[placed] = own.values["table"][self.levels.owner[placed], self.cells[placed]]
+        estimate.effect[placed] = estimate.values["table"][
+            self.levels.owner[placed], self.cells[placed]
+        ]
 
     def assumptions(self) -> list[str]:
         return []
 
-    def parameters(self, book: Book, own: Estimate) -> list[Value]:
+    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
         return [
             (name, self.name, self._each(key))
             for name, key in [("between_variance", "own"), ("curve_variance", "pattern")]
@@ -131,7 +141,7 @@ class Interaction(Term):
         values[list(self.tables)] = [getattr(table, key) for table in self.tables.values()]
         return values
 
-    def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
+    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
         """A row's two bands give two numbers, whose sum is its place in the table."""
         having = np.array(sorted(self.tables))
         sizes = np.zeros(self.levels.count, dtype=np.intp)
@@ -141,13 +151,13 @@ class Interaction(Term):
         bands = np.divmod(cell, self.sides[1].counts[portfolio])
         places = np.where(self.cells >= 0, starts[self.levels.owner] + self.cells, -1)
         z = np.zeros(len(cell))
-        z[places[places >= 0]] = own.z[places >= 0]
-        values = pl.DataFrame({"z": z, "effect": own.values["table"][portfolio, cell]})
+        z[places[places >= 0]] = estimate.z[places >= 0]
+        values = pl.DataFrame({"z": z, "effect": estimate.values["table"][portfolio, cell]})
 
         found, labels = {"effects": values.select("effect")}, []
         steps = [(starts, self.sides[1].counts), (0 * starts, np.ones_like(starts))]
         for role, side, band, step in zip(record.SIDES, self.sides, bands, steps, strict=True):
-            lookups, texts = zip(*self._side(book, side, having, *step), strict=True)
+            lookups, texts = zip(*self._side(tariff_cells, side, having, *step), strict=True)
             found[role] = pl.concat(lookups)
             first = np.zeros_like(starts)
             first[having] = side.counts[having].cumsum() - side.counts[having]
@@ -156,24 +166,26 @@ class Interaction(Term):
         prior = pl.DataFrame({"own": self._each("own"), "curve": self._each("pattern")})
         term = record.Term(
             (),
-            default=self.at.structure.neutral,
+            default=self.context.structure.neutral,
             kind=self.kind,
             name=self.name,
             prior={"portfolios": prior.fill_nan(0)},
             tables=found,
         )
-        sums = book.sums(self.at.index, places, len(cell))
-        return [(term, side_by_side([*book.by(pl.Series(portfolio)), *labels, *sums, *values]))]
+        sums = tariff_cells.sums(self.context.index, places, len(cell))
+        return [
+            (term, side_by_side([*tariff_cells.by(pl.Series(portfolio)), *labels, *sums, *values]))
+        ]
 
     def _side(
-        self, book: Book, side: Bands, having: Index, start: Index, step: Index
+        self, tariff_cells: TariffCells, side: Bands, having: Index, start: Index, step: Index
     ) -> Iterator[tuple[pl.DataFrame, list[str]]]:
         """For each portfolio: each band's leading level and its number, and the bands' labels."""
-        keys, owner = book.keys(side.factor, [side.name])[-1], side.factor.levels.owner
+        keys, owner = tariff_cells.keys(side.factor, [side.name])[-1], side.factor.levels.owner
         for place in having.tolist():
             firsts, count = keys.filter(side.leads & (owner == place)), side.counts[place]
             number = pl.Series("number", start[place] + step[place] * np.arange(count), pl.Float64)
             # The band of all other levels has a null.
             padded = firsts.alias("key").extend_constant(None, count - len(firsts)).alias(side.name)
-            by = book.by(pl.Series([place] * count))
+            by = tariff_cells.by(pl.Series([place] * count))
             yield side_by_side([*by, padded, number]), side.labels(place, firsts)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.solution import Solution
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.smooth import Smooth
 from polars_cred.models.tariffs.terms.term import Finding
 from polars_cred.numerics.arrays import Vector
@@ -28,14 +28,14 @@ class Increasing(Smooth):
         rising = isotonic_regression(stacked, weights=weight).x - 2 * levels.owner
         return np.asarray(rising * levels.spread(span) + levels.spread(lowest))
 
-    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
-        yield from super().findings(book, found)
-        structure, factor, levels = self.at.structure, self.factor, self.levels
+    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
+        yield from super().findings(tariff_cells, solution)
+        structure, factor, levels = self.context.structure, self.factor, self.levels
         rate = np.zeros(factor.size)
-        for other, own in zip(self.at.cells.factors, found.terms, strict=True):
+        for other, estimate in zip(self.context.cells.factors, solution.terms, strict=True):
             level = other.codes[factor.example]
-            follows = ~self.at.cells.portfolios.any(level[factor.codes] != other.codes)
-            effect = structure.link(structure.usable(own.effect[level]))
+            follows = ~self.context.cells.portfolios.any(level[factor.codes] != other.codes)
+            effect = structure.link(structure.usable(estimate.effect[level]))
             rate += np.where(levels.spread(follows), effect, 0)
         steps = np.diff(rate, prepend=0) * (1 if self.kind == "increasing" else -1)
         steps[levels.starts] = 0

@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.solution import (
     Estimate,
+    Failure,
     Given,
     Solution,
-    Trouble,
     each_portfolio,
     variance_of,
 )
 from polars_cred.models.tariffs.structures import SMALLEST_EFFECT
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.term import Finding, Term, Value
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
@@ -42,92 +42,104 @@ class Shrunk(Term):
         return self.variance is None
 
     def flat(self) -> Estimate:
-        own = super().flat()
-        own.values["between"] = each_portfolio(self.variance, self.at.cells)
-        own.carried = np.zeros(self.levels.count)
-        return own
+        estimate = super().flat()
+        estimate.values["between"] = each_portfolio(self.variance, self.context.cells)
+        estimate.carried = np.zeros(self.levels.count)
+        return estimate
 
-    def update(self, found: Solution, weight: Vector, residual: Vector) -> Vector:
-        structure, levels, own = self.at.structure, self.levels, self.own(found)
+    def update(self, solution: Solution, weight: Vector, residual: Vector) -> Vector:
+        structure, levels, estimate = (
+            self.context.structure,
+            self.levels,
+            self.estimate_in(solution),
+        )
         neutral = structure.neutral
-        u, x = structure.margin(weight, residual, own.effect)
+        u, x = structure.margin(weight, residual, estimate.effect)
         if self.variance is None:
             spread, noise = self._parts(u, x)
-            own.values["between"] = np.where(
-                self._has_child, own.carried, structure.between(spread, noise * found.within)
+            estimate.values["between"] = np.where(
+                self._has_child,
+                estimate.carried,
+                structure.between(spread, noise * solution.within),
             )
-        between = variance_of(own)
-        k = ratio(found.within * structure.noise_factor(between), between)
-        own.z = u / (u + levels.spread(k)) * levels.spread(between > 0)
+        between = variance_of(estimate)
+        k = ratio(solution.within * structure.noise_factor(between), between)
+        estimate.z = u / (u + levels.spread(k)) * levels.spread(between > 0)
 
         centre = np.full(levels.count, neutral)
-        if self.at.recentres:
-            shares = np.where(levels.spread(between > 0), own.z, u)
+        if self.context.recentres:
+            shares = np.where(levels.spread(between > 0), estimate.z, u)
             centre = structure.usable(levels.mean(x, shares))
-        new = neutral + own.z * (structure.remove(x, levels.spread(centre)) - neutral)
-        own.effect = structure.accepted(new, own.effect, levels, found)
-        if structure.multiplies and self.at.estimates_noise:
+        new = neutral + estimate.z * (structure.remove(x, levels.spread(centre)) - neutral)
+        estimate.effect = structure.accepted(new, estimate.effect, levels, solution)
+        if structure.multiplies and self.context.estimates_noise:
             # Claim-free levels are taking the dispersion to 0 with them.
-            found.trouble[levels.any(np.abs(new) < SMALLEST_EFFECT)] = Trouble.TOO_FEW
+            solution.failure[levels.any(np.abs(new) < SMALLEST_EFFECT)] = Failure.TOO_FEW
         return centre
 
-    def settle(self, found: Solution) -> None:
+    def settle(self, solution: Solution) -> None:
         """A parent's variance needs its children's, so it is found here for the next sweep."""
         if self.variance is None and self._has_child.any():
-            assert self.at.nesting is not None
-            own = self.own(found)
-            spread, noise = self._parts(*self.at.nesting.with_children(found, self.at.index))
-            own.values["between"] = np.where(self._has_child, spread - noise, own.values["between"])
-            own.carried = variance_of(own) * self._has_child
+            assert self.context.nesting is not None
+            estimate = self.estimate_in(solution)
+            spread, noise = self._parts(
+                *self.context.nesting.with_children(solution, self.context.index)
+            )
+            estimate.values["between"] = np.where(
+                self._has_child, spread - noise, estimate.values["between"]
+            )
+            estimate.carried = variance_of(estimate) * self._has_child
 
     def _parts(self, u: Vector, x: Vector) -> tuple[Vector, Vector]:
-        centre = np.where(self.at.about_collective, self.at.structure.neutral, np.nan)
+        centre = np.where(self.context.offsets_collective, self.context.structure.neutral, np.nan)
         return between_parts(
             self.levels, u, x, self._families, centre + np.zeros(self.levels.count)
         )
 
     @cached_property
     def _families(self) -> Index:
-        assert self.at.nesting is not None
-        return self.at.nesting.families(self.at.index)
+        assert self.context.nesting is not None
+        return self.context.nesting.families(self.context.index)
 
     @cached_property
     def _has_child(self) -> Mask:
-        assert self.at.nesting is not None
-        return self.at.nesting.has_child(self.at.index)
+        assert self.context.nesting is not None
+        return self.context.nesting.has_child(self.context.index)
 
-    def doubt_left(self, own: Estimate) -> Vector:
-        return np.asarray((1 - own.z) * self.levels.spread(variance_of(own)))
+    def posterior_variance(self, estimate: Estimate) -> Vector:
+        return np.asarray((1 - estimate.z) * self.levels.spread(variance_of(estimate)))
 
-    def moments(self, own: Estimate) -> Vector | None:
-        return own.values["between"] if self.variance is None else None
+    def moments(self, estimate: Estimate) -> Vector | None:
+        return estimate.values["between"] if self.variance is None else None
 
-    def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
-        structure, between = self.at.structure, variance_of(own)
+    def prior(self, tariff_cells: TariffCells, estimate: Estimate) -> dict[str, pl.DataFrame]:
+        structure, between = self.context.structure, variance_of(estimate)
         variance = self.levels.spread(between / structure.noise_factor(between))
         # Of the effect's logarithm, about the fit, where effects multiply.
-        variance = variance / structure.weight_factor(own.effect * self.levels.spread(book.scale))
-        pull = np.zeros_like(own.z)
+        variance = variance / structure.weight_factor(
+            estimate.effect * self.levels.spread(tariff_cells.scale)
+        )
+        pull = np.zeros_like(estimate.z)
         if self.variance is None:
             # ln τ² has an error of about √(2/Σz²), and moves a shrunk effect by 1 − z of itself.
-            error = np.sqrt(ratio(2, self.levels.sum(own.z**2)))
-            pull = self.levels.spread(error) * (1 - own.z) * structure.link(own.effect)
+            error = np.sqrt(ratio(2, self.levels.sum(estimate.z**2)))
+            pull = self.levels.spread(error) * (1 - estimate.z) * structure.link(estimate.effect)
         return {"levels": pl.DataFrame({"variance": variance, "pull": pull})}
 
     def assumptions(self) -> list[str]:
         how = f"estimated ({self.method})" if self.variance is None else "given"
         return [f"{self.name}: shrunk, variance {how}"]
 
-    def parameters(self, book: Book, own: Estimate) -> list[Value]:
-        raw = own.values["between"]
+    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
+        raw = estimate.values["between"]
         return [
             ("between_variance", self.name, np.maximum(raw, 0)),
             ("between_variance_raw", self.name, raw),
         ]
 
-    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
+    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
         yield (
-            (variance_of(self.own(found)) == 0) & (self.variance is None),
+            (variance_of(self.estimate_in(solution)) == 0) & (self.variance is None),
             f"The levels of {self.name!r} differ by no more than chance: its between variance "
             "is set to 0, so z is 0 and its effects are neutral.",
         )

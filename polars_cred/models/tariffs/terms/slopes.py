@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.solution import Estimate, Solution
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.term import Finding, Recorded, Term, Value
 from polars_cred.numerics.arrays import Array, Mask, Vector
 from polars_cred.numerics.segments import ratio
@@ -28,38 +28,42 @@ class Slopes(Term):
     kind, shrinks, can_be_parent, can_interact = "slope", False, False, False
 
     def flat(self) -> Estimate:
-        own = super().flat()
-        own.values["slopes"] = np.zeros((self.levels.count, len(self.columns)))
-        return own
+        estimate = super().flat()
+        estimate.values["slopes"] = np.zeros((self.levels.count, len(self.columns)))
+        return estimate
 
-    def update(self, found: Solution, weight: Vector, residual: Vector) -> None:
+    def update(self, solution: Solution, weight: Vector, residual: Vector) -> None:
         """Newton's step, on the slopes and on the collective if the level is free."""
-        structure, levels, own = self.at.structure, self.levels, self.own(found)
+        structure, levels, estimate = (
+            self.context.structure,
+            self.levels,
+            self.estimate_in(solution),
+        )
         centre = np.zeros((levels.count, len(self.columns)))
-        if self.at.recentres or found.level_is_free:
+        if self.context.recentres or solution.level_is_free:
             centre = levels.mean(self._design, weight[:, None])
         change = self._least_squares(self._design - levels.spread(centre), weight, residual)
         if structure.multiplies:
             change /= np.maximum(levels.max(np.abs(self._line(change))) / _LONGEST_STEP, 1)[:, None]
-        own.effect = structure.join(own.effect, structure.unlink(self._line(change)))
+        estimate.effect = structure.join(estimate.effect, structure.unlink(self._line(change)))
         level = structure.unlink(-np.sum(centre * change, axis=1))
-        found.collective = structure.join(found.collective, level)
+        solution.collective = structure.join(solution.collective, level)
 
-    def freedom(self, own: Estimate, z: Vector) -> Vector:
+    def freedom(self, estimate: Estimate, z: Vector) -> Vector:
         """One for each slope, which the levels share by their weight."""
-        share = own.weight / self.levels.spread(self.levels.sum(own.weight))
+        share = estimate.weight / self.levels.spread(self.levels.sum(estimate.weight))
         return np.asarray(len(self.columns) * share)
 
-    def finish(self, own: Estimate) -> None:
-        linked = self.at.structure.link(own.effect)
-        own.values["slopes"] = self._least_squares(self._design, np.ones_like(linked), linked)
+    def finish(self, estimate: Estimate) -> None:
+        linked = self.context.structure.link(estimate.effect)
+        estimate.values["slopes"] = self._least_squares(self._design, np.ones_like(linked), linked)
 
-    def complete(self, own: Estimate, solved: Mask) -> None:
-        own.effect = self.at.structure.unlink(self._line(own.values["slopes"]))
+    def complete(self, estimate: Estimate, solved: Mask) -> None:
+        estimate.effect = self.context.structure.unlink(self._line(estimate.values["slopes"]))
 
     @cached_property
     def _design(self) -> Array:
-        return self.at.cells.design[self.factor.example]
+        return self.context.cells.design[self.factor.example]
 
     def _line(self, slopes: Array) -> Vector:
         return np.asarray(np.sum(self._design * self.levels.spread(slopes), axis=1))
@@ -77,37 +81,43 @@ class Slopes(Term):
             f"{name}: one slope{' on the log scale' * self.logarithmic}" for name in self.columns
         ]
 
-    def parameters(self, book: Book, own: Estimate) -> list[Value]:
-        both = {"slope": ratio(own.values["slopes"], book.deviation), "barycentre": book.barycentre}
+    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
+        both = {
+            "slope": ratio(estimate.values["slopes"], tariff_cells.deviation),
+            "barycentre": tariff_cells.barycentre,
+        }
         return [
             (kind, name, values[:, index])
             for kind, values in both.items()
             for index, name in enumerate(self.columns)
         ]
 
-    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
+    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
         """By a slope's least possible error, over one deviation of its regressor."""
-        error = np.sqrt(ratio(book.dispersion, book.portfolios.sum(book.working)))
-        level = 1.0 if self.at.structure.multiplies else np.abs(found.collective)
+        error = np.sqrt(
+            ratio(tariff_cells.dispersion, tariff_cells.portfolios.sum(tariff_cells.working))
+        )
+        level = 1.0 if self.context.structure.multiplies else np.abs(solution.collective)
         for index, name in enumerate(self.columns):
-            slope = self.own(found).values["slopes"][:, index]
-            fitted = (book.deviation[:, index] > 0) & (found.aliased == 0)
+            slope = self.estimate_in(solution).values["slopes"][:, index]
+            fitted = (tariff_cells.deviation[:, index] > 0) & (solution.aliased == 0)
             yield (
                 fitted & (error > 0.05 * level) & (np.abs(slope) < 4 * error),
                 f"The slope of {name!r} may be chance, and a slope is not shrunk, so it can cost "
                 "more than it gains. Use `multiplicative` or `additive` without this regressor.",
             )
 
-    def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
+    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
         values = {
-            (kind, name): book.lookup(each) for kind, name, each in self.parameters(book, own)
+            (kind, name): tariff_cells.lookup(each)
+            for kind, name, each in self.parameters(tariff_cells, estimate)
         }
         terms: list[Recorded] = []
         for name in self.columns:
             slope, along = values["slope", name], {"origin": values["barycentre", name]}
             line = record.Term(
-                (slope,), None, name, name in book.dates, along, kind=self.kind, name=name
+                (slope,), None, name, name in tariff_cells.dates, along, kind=self.kind, name=name
             )
             curve = replace(line, lookups=(), default=1.0, along=along | {"growth": slope})
-            terms.append((curve if self.at.structure.multiplies else line, None))
+            terms.append((curve if self.context.structure.multiplies else line, None))
         return terms

@@ -8,9 +8,9 @@ import numpy as np
 
 from polars_cred.common.frames import side_by_side
 from polars_cred.errors import DataError
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.cells import Factor
 from polars_cred.models.tariffs.solution import Estimate, Solution
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.curve import Curve
 from polars_cred.models.tariffs.terms.term import Finding, Recorded
 from polars_cred.numerics.arrays import Index, Mask, Vector
@@ -29,8 +29,8 @@ class Smooth(Curve):
 
     kind = "smooth"
 
-    def bound(self, book: Book, factor: Factor) -> Self:
-        key = book.keys(factor, self.columns)[-1]
+    def bound(self, tariff_cells: TariffCells, factor: Factor) -> Self:
+        key = tariff_cells.keys(factor, self.columns)[-1]
         if (positions := position_of(key)) is None:
             raise DataError(
                 f"Column {self.name!r} is {key.dtype}, whose levels have no order, so it cannot be "
@@ -47,28 +47,28 @@ class Smooth(Curve):
     def _centre(self, fit: Smoothed) -> Vector:
         return self.levels.sum(fit.curve) / self.levels.sizes
 
-    def _keep(self, own: Estimate, curve: Vector) -> None:
-        own.details["complement"] = self._constrained(curve, own.weight)
+    def _keep(self, estimate: Estimate, curve: Vector) -> None:
+        estimate.details["complement"] = self._constrained(curve, estimate.weight)
 
-    def complete(self, own: Estimate, solved: Mask) -> None:
-        owner, curve = self.levels.owner, own.details["complement"]
+    def complete(self, estimate: Estimate, solved: Mask) -> None:
+        owner, curve = self.levels.owner, estimate.details["complement"]
         between = ~solved & self.levels.any(solved)[owner]
         if between.any():
             order, asked = (
                 Order(owner[solved], self.positions[solved]),
                 (owner[between], self.positions[between]),
             )
-            own.effect[between] = order.priced(own.effect[solved], curve[solved], *asked)
-            curve[between] = own.effect[between]
+            estimate.effect[between] = order.priced(estimate.effect[solved], curve[solved], *asked)
+            curve[between] = estimate.effect[between]
 
-    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
-        levels, effect = self.levels, self.own(found).effect
-        claimed = book.level_sums[self.at.index][2] > 0
+    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
+        levels, effect = self.levels, self.estimate_in(solution).effect
+        claimed = tariff_cells.level_sums[self.context.index][2] > 0
         least = -levels.max(np.where(claimed, -effect, -np.inf))
         yield (
             levels.any(effect < _FAR_BELOW * levels.spread(least))
             & levels.any(claimed)
-            & self.at.structure.multiplies,
+            & self.context.structure.multiplies,
             f"Where {self.name!r} has no losses, its curve falls below a tenth of the lowest level "
             "that has any. Little supports those rates: clip the column to the range with losses.",
         )
@@ -76,8 +76,8 @@ class Smooth(Curve):
     def assumptions(self) -> list[str]:
         return [f"{self.name}: shrunk towards a smooth curve, variances {self._variances_are()}"]
 
-    def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
-        ((term, level),) = super().recorded(book, own)
+    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
+        ((term, level),) = super().recorded(tariff_cells, estimate)
         assert level is not None
         seen = level.filter(level["weight"] > 0)
         curve = side_by_side([*term.lookups[0].get_columns(), seen["complement"]])

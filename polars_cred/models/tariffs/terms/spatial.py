@@ -10,9 +10,9 @@ import polars as pl
 from polars_cred.common.frames import side_by_side
 from polars_cred.errors import DataError, counted
 from polars_cred.experience.layout import is_text, show
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.cells import Factor
 from polars_cred.models.tariffs.solution import Estimate, Solution
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.curve import Curve
 from polars_cred.models.tariffs.terms.term import Finding, Recorded, Value
 from polars_cred.numerics.arrays import Index, Mask, Vector
@@ -83,14 +83,14 @@ class Spatial(Curve):
         places = self._places
         return self.levels.owner * len(places.labels) + places.of_level[self.factor.labels]
 
-    def bound(self, book: Book, factor: Factor) -> Self:
-        key = book.keys(factor, self.columns)[-1]
+    def bound(self, tariff_cells: TariffCells, factor: Factor) -> Self:
+        key = tariff_cells.keys(factor, self.columns)[-1]
         return replace(self, places=Places.of(self.touching.lazy().collect(), key))
 
     def flat(self) -> Estimate:
-        own, shape = super().flat(), (self.levels.count, len(self._places.labels))
-        own.values["map"] = np.full(shape, self.at.structure.neutral)
-        return own
+        estimate, shape = super().flat(), (self.levels.count, len(self._places.labels))
+        estimate.values["map"] = np.full(shape, self.context.structure.neutral)
+        return estimate
 
     def _graph(self) -> tuple[Graph, Index]:
         return Map(self._places.pairs, len(self._places.labels), self.levels.count), self._nodes
@@ -98,26 +98,28 @@ class Spatial(Curve):
     def _centre(self, fit: Smoothed) -> Vector:
         return fit.level
 
-    def _keep(self, own: Estimate, curve: Vector) -> None:
-        own.values["map"] = curve.reshape(self.levels.count, -1)
+    def _keep(self, estimate: Estimate, curve: Vector) -> None:
+        estimate.values["map"] = curve.reshape(self.levels.count, -1)
 
-    def absorb(self, own: Estimate, offset: Vector) -> None:
-        super().absorb(own, offset)
-        own.values["map"] = self.at.structure.join(own.values["map"], offset[:, None])
+    def absorb(self, estimate: Estimate, offset: Vector) -> None:
+        super().absorb(estimate, offset)
+        estimate.values["map"] = self.context.structure.join(
+            estimate.values["map"], offset[:, None]
+        )
 
-    def complete(self, own: Estimate, solved: Mask) -> None:
-        own.details["complement"] = own.values["map"].ravel()[self._nodes]
-        own.effect[~solved] = own.details["complement"][~solved]
+    def complete(self, estimate: Estimate, solved: Mask) -> None:
+        estimate.details["complement"] = estimate.values["map"].ravel()[self._nodes]
+        estimate.effect[~solved] = estimate.details["complement"][~solved]
 
     def assumptions(self) -> list[str]:
         return [f"{self.name}: shrunk towards its neighbours, variances {self._variances_are()}"]
 
-    def parameters(self, book: Book, own: Estimate) -> list[Value]:
-        return super().parameters(book, own)[:2]
+    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
+        return super().parameters(tariff_cells, estimate)[:2]
 
-    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
+    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
         places = self._places
-        lacking = ~places.is_mapped & (book.level_sums[self.at.index][1] > 0)
+        lacking = ~places.is_mapped & (tariff_cells.level_sums[self.context.index][1] > 0)
         if lacking.any():
             labels = places.labels[np.unique(places.of_level[lacking])]
             yield (
@@ -127,21 +129,21 @@ class Spatial(Curve):
                 "average. Add its pairs, or pair it with itself if it is an island.",
             )
 
-    def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
+    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
         """The table has every place of the map."""
-        places, curve = self._places, own.values["map"].ravel()
+        places, curve = self._places, estimate.values["map"].ravel()
         portfolio, place = np.divmod(np.arange(len(curve)), len(places.labels))
-        keys = [*book.by(pl.Series(portfolio)), places.labels[place].alias(self.name)]
+        keys = [*tariff_cells.by(pl.Series(portfolio)), places.labels[place].alias(self.name)]
         effect, z = curve.copy(), np.zeros_like(curve)
-        effect[self._nodes], z[self._nodes] = own.effect, own.z
+        effect[self._nodes], z[self._nodes] = estimate.effect, estimate.z
         values = pl.DataFrame({"z": z, "effect": effect, "complement": curve})
-        sums = book.sums(self.at.index, self._nodes, len(curve))
+        sums = tariff_cells.sums(self.context.index, self._nodes, len(curve))
         term = record.Term(
             (side_by_side([*keys, values["effect"]]),),
-            default=self.at.structure.neutral,
+            default=self.context.structure.neutral,
             kind=self.kind,
             name=self.name,
-            prior=self.prior(book, own)
+            prior=self.prior(tariff_cells, estimate)
             | {"pairs": pl.DataFrame(places.pairs, ["one", "other"], orient="row")},
         )
         return [(term, side_by_side([*keys, *sums, *values]))]

@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from polars_cred.experience.numbering import Numbers
-from polars_cred.models.tariffs.book import Book
 from polars_cred.models.tariffs.cells import Cells, Factor
 from polars_cred.models.tariffs.nesting import Nesting
 from polars_cred.models.tariffs.solution import Estimate, Solution
-from polars_cred.models.tariffs.structures import Structure
+from polars_cred.models.tariffs.structures import TariffStructure
+from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.numerics.arrays import Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
 from polars_cred.results import record
@@ -27,10 +27,10 @@ Recorded = tuple[record.Term, pl.DataFrame | None]
 
 
 @dataclass(frozen=True)
-class Setting:
+class TermContext:
     """The cells in hand, which may be some of the fit's, and the term's place among the factors."""
 
-    structure: Structure
+    structure: TariffStructure
     cells: Cells
     index: int
     # Whether the overall level is solved for, or is left to the effects.
@@ -39,14 +39,14 @@ class Setting:
     estimates_noise: bool = False
     nesting: Nesting | None = None
     # The portfolios in which it falls to this term to make up for a given collective.
-    about_collective: Mask | bool = False
+    offsets_collective: Mask | bool = False
 
 
 @dataclass
 class Term(ABC):
     name: str
     columns: tuple[str, ...]
-    at: Setting = field(init=False, repr=False)
+    context: TermContext = field(init=False, repr=False)
 
     kind: ClassVar[str]
     # Whether it has a prior. If not, it is part of the rate that is known beforehand.
@@ -60,30 +60,30 @@ class Term(ABC):
     can_interact: ClassVar[bool] = True
 
     @abstractmethod
-    def update(self, found: Solution, weight: Vector, residual: Vector) -> Vector | None:
+    def update(self, solution: Solution, weight: Vector, residual: Vector) -> Vector | None:
         """Its step of a sweep, from each level's working weight and weighted residual.
 
-        It sets its estimate in `found`. It may give a centre for the collective to move by.
+        It sets its estimate in `solution`. It may give a centre for the collective to move by.
         """
 
     @abstractmethod
     def assumptions(self) -> list[str]: ...
 
-    def on(self, at: Setting) -> Self:
+    def on(self, context: TermContext) -> Self:
         term = replace(self)
-        term.at = at
+        term.context = context
         return term
 
     @property
     def factor(self) -> Factor:
-        return self.at.cells.factors[self.at.index]
+        return self.context.cells.factors[self.context.index]
 
     @property
     def levels(self) -> Segments:
         return self.factor.levels
 
-    def own(self, found: Solution) -> Estimate:
-        return found.terms[self.at.index]
+    def estimate_in(self, solution: Solution) -> Estimate:
+        return solution.terms[self.context.index]
 
     # Before the sweeps
 
@@ -101,17 +101,17 @@ class Term(ABC):
         """Whether a level for each observation would make it one with the noise."""
         return False
 
-    def numbered(self, book: Book) -> Numbers:
-        return book.numbered(self.columns)
+    def numbered(self, tariff_cells: TariffCells) -> Numbers:
+        return tariff_cells.numbered(self.columns)
 
-    def bound(self, book: Book, factor: Factor) -> Self:
+    def bound(self, tariff_cells: TariffCells, factor: Factor) -> Self:
         """The term with what it needs to know of its levels' labels."""
         return self
 
     def flat(self) -> Estimate:
         """Its estimate before any sweep, which also stands where nothing can be solved."""
         return Estimate(
-            np.full(self.factor.size, self.at.structure.neutral), np.zeros(self.factor.size)
+            np.full(self.factor.size, self.context.structure.neutral), np.zeros(self.factor.size)
         )
 
     @property
@@ -119,57 +119,63 @@ class Term(ABC):
         """Whether its estimate's `carried` passes from one sweep to the next."""
         return False
 
-    def settle(self, found: Solution) -> None:  # noqa: B027
+    def settle(self, solution: Solution) -> None:  # noqa: B027
         """At the end of each sweep, when every term has had its step."""
 
     # Its degrees of freedom
 
-    def freedom(self, own: Estimate, z: Vector) -> Vector:
+    def freedom(self, estimate: Estimate, z: Vector) -> Vector:
         """How much of a degree of freedom each level uses, where its credibility counts as `z`."""
         return z * (1 - ratio(z, self.levels.spread(self.levels.sum(z))))
 
-    def doubt_left(self, own: Estimate) -> Vector:
+    def posterior_variance(self, estimate: Estimate) -> Vector:
         """The variance of each level's true effect about its estimate."""
-        return np.zeros_like(own.z)
+        return np.zeros_like(estimate.z)
 
     # After the sweeps
 
-    def finish(self, own: Estimate) -> None:  # noqa: B027
+    def finish(self, estimate: Estimate) -> None:  # noqa: B027
         """Add what only the solved cells can tell, and no sweep needs."""
 
-    def absorb(self, own: Estimate, offset: Vector) -> None:
+    def absorb(self, estimate: Estimate, offset: Vector) -> None:
         """If it `sets_level`: move all the effects of each portfolio."""
-        own.effect = self.at.structure.join(own.effect, self.levels.spread(offset))
+        estimate.effect = self.context.structure.join(estimate.effect, self.levels.spread(offset))
 
-    def complete(self, own: Estimate, solved: Mask) -> None:  # noqa: B027
+    def complete(self, estimate: Estimate, solved: Mask) -> None:  # noqa: B027
         """On all the cells: price the levels that are not among the `solved`."""
 
-    def parameters(self, book: Book, own: Estimate) -> list[Value]:
+    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
         return []
 
-    def findings(self, book: Book, found: Solution) -> Iterator[Finding]:
+    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
         yield from ()
 
-    def moments(self, own: Estimate) -> Vector | None:
+    def moments(self, estimate: Estimate) -> Vector | None:
         """Its levels' variance, if it estimates that by moments, which one claim can decide."""
         return None
 
-    def prior(self, book: Book, own: Estimate) -> dict[str, pl.DataFrame]:
+    def prior(self, tariff_cells: TariffCells, estimate: Estimate) -> dict[str, pl.DataFrame]:
         """As the record's term has it."""
         return {}
 
-    def recorded(self, book: Book, own: Estimate) -> list[Recorded]:
+    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
         """Its lookup, its prior and its table."""
-        level = book.level(self.at.index, self.columns, z=own.z, effect=own.effect, **own.details)
+        level = tariff_cells.level(
+            self.context.index,
+            self.columns,
+            z=estimate.z,
+            effect=estimate.effect,
+            **estimate.details,
+        )
         # A level without weight is as good as unseen.
         effects = level.filter(level["weight"] > 0).drop(
-            "n", "weight", "observed", "z", *own.details
+            "n", "weight", "observed", "z", *estimate.details
         )
         term = record.Term(
             (effects,),
-            default=self.at.structure.neutral,
+            default=self.context.structure.neutral,
             kind=self.kind,
             name=self.name,
-            prior=self.prior(book, own),
+            prior=self.prior(tariff_cells, estimate),
         )
         return [(term, level)]

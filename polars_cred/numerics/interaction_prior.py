@@ -16,7 +16,7 @@ _STARTS = np.array([(0.0, 1.0), (1.0, 0.0), (1.0, 2.5)])
 
 
 @dataclass(frozen=True)
-class Table:
+class InteractionPrior:
     shape: tuple[int, int]
     ordered: tuple[bool, bool]
     own: float = 0.0
@@ -56,7 +56,9 @@ def credibility(covariance: Array, weight: Vector) -> Vector:
     return np.asarray(1 - dpotri(_factor(covariance * np.outer(root, root), 1))[0].diagonal())
 
 
-def best(table: Table, cells: Index, weight: Vector, y: Vector) -> tuple[Table, float]:
+def best(
+    table: InteractionPrior, cells: Index, weight: Vector, y: Vector
+) -> tuple[InteractionPrior, float]:
     """The table with its likeliest variances, and the log likelihood that it gains over none."""
     from scipy.linalg.lapack import dtrtrs
 
@@ -79,7 +81,7 @@ def best(table: Table, cells: Index, weight: Vector, y: Vector) -> tuple[Table, 
     start = min(_STARTS[:, None], key=lambda point: cost(point)[0])
     point, value, _ = minimise(cost, start, 0 * start, 0 * start + 25, range(30), 1e-2, 0.1)
     a, b = units * np.expm1(point[0])
-    return Table(table.shape, table.ordered, a, b), -value[0] / 2
+    return InteractionPrior(table.shape, table.ordered, a, b), -value[0] / 2
 
 
 def _factor(matrix: Array, diagonal: Vector | float) -> Array:

@@ -13,12 +13,12 @@ from polars_cred.experience.numbering import Numbers, combined, numbers_of
 from polars_cred.models.tariffs import short_exposures
 from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.cells import Cells, Factor, Sums
-from polars_cred.models.tariffs.structures import Structure
+from polars_cred.models.tariffs.structures import TariffStructure
 from polars_cred.numerics.arrays import Array, Index, Vector
 from polars_cred.numerics.segments import Segments, ratio
 
 
-class Book:
+class TariffCells:
     # Once the tariff is solved: its passes; each cell's rate before its base rate; each portfolio's
     # noise, and the factor that took its collective to the total loss;
     # and the regressors that are dates.
@@ -28,7 +28,7 @@ class Book:
     scale: Vector
     dates: tuple[str, ...] = ()
 
-    def __init__(self, frame: pl.DataFrame, layout: Layout, structure: Structure) -> None:
+    def __init__(self, frame: pl.DataFrame, layout: Layout, structure: TariffStructure) -> None:
         self.frame, self.layout, self.structure = frame, layout, structure
         self.portfolios = Segments(portfolio_numbers(frame, layout.by))
         self._ours = {name: ours for ours, name in layout.path_names.items()}

@@ -22,7 +22,7 @@ _SAMPLE_ROWS = 100_000
 _GROWTH = 3
 
 
-def fold(
+def reduce_in_batches(
     rows: pl.LazyFrame, layouts: Sequence[Layout], tick: Tick = no_tick, most_bytes: int = 0
 ) -> list[pl.DataFrame]:
     """Each layout's cells, from the output of `select_together`. Its query runs once."""

@@ -9,7 +9,7 @@ from polars_cred.experience.layout import Layout, is_text
 from polars_cred.experience.rules import FIRST_FAULT, OBSERVED, all_rules, loss, status, weight
 
 
-def report(layout: Layout, cells: pl.DataFrame, findings: Findings) -> None:
+def report_input(layout: Layout, cells: pl.DataFrame, findings: Findings) -> None:
     if cells.is_empty():
         raise TooLittleData(
             "There are no rows to price. Supply data, or check the filters upstream."

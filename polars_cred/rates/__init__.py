@@ -1,1 +1,0 @@
-"""From estimates to rates that can be charged."""
