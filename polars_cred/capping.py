@@ -8,7 +8,8 @@ import polars as pl
 from polars_cred.common import arguments, frames
 from polars_cred.common.arguments import Names
 from polars_cred.common.frames import Frame
-from polars_cred.errors import DataError, warn
+from polars_cred.diagnostics import Diagnostic, warn
+from polars_cred.errors import DataError
 from polars_cred.experience.inputs import Inputs, is_bad
 from polars_cred.experience.layout import Column
 from polars_cred.numerics.arrays import Vector
@@ -124,8 +125,10 @@ def _capped(rows: pl.DataFrame, inputs: Inputs) -> Vector:
     ).any():
         at = int(far.argmax())
         warn(
-            f"The rows without a current rate move by {factor[at] - 1:+.1%} from their proposed "
-            f"rates{inputs.where(rows, int(portfolios.starts[at]))}, which is more than the caps "
-            "allow the others. Leave them out of the capping, or widen the caps."
+            Diagnostic(
+                f"The rows without a current rate move by {factor[at] - 1:+.1%} from their "
+                f"proposed rates{inputs.where(rows, int(portfolios.starts[at]))}, which is more "
+                "than the caps allow the others. Leave them out of the capping, or widen the caps."
+            )
         )
     return rates(factor)

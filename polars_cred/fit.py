@@ -10,16 +10,16 @@ import polars as pl
 from polars_cred.common import arguments, frames
 from polars_cred.common.files import PathLike
 from polars_cred.common.frames import Frame
-from polars_cred.errors import warn
+from polars_cred.diagnostics import warn
 from polars_cred.handover import summary
 from polars_cred.handover.charts import kinds
-from polars_cred.handover.workbook import book
-from polars_cred.results import storage
-from polars_cred.results.predict import predict
+from polars_cred.handover.workbook import sheets as workbook
+from polars_cred.results.prediction.checks import OnUnseen
+from polars_cred.results.prediction.predict import predict
 from polars_cred.results.record import Record
-from polars_cred.results.relativities import Base, public_columns, relativities
-from polars_cred.results.selection import selection
-from polars_cred.results.watch import OnUnseen
+from polars_cred.results.relativities.portfolios import Base, public_columns, relativities, stacked
+from polars_cred.results.relativities.selection import selection
+from polars_cred.results.saved import storage
 
 
 class _Levels(dict[str, pl.DataFrame]):
@@ -30,7 +30,9 @@ class _Levels(dict[str, pl.DataFrame]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A fitted model, from `model.fit` or `load`. It is immutable and holds no raw rows.
+    """A fitted model, from `model.fit` or `load`. It is immutable.
+
+    It holds sums by risk or by cell. Where a cell is a single policy, so is its row of `table`.
 
     >>> import polars as pl, polars_cred as cred
     >>> model = cred.BuhlmannStraub("state", ratio="average_claim", weight="claims")
@@ -62,7 +64,7 @@ class Fit:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The messages that fitting gave."""
-        return tuple(self._record.warnings or ())
+        return tuple(map(str, self._record.diagnostics or ()))
 
     @property
     def balance(self) -> pl.DataFrame:
@@ -98,13 +100,12 @@ class Fit:
         and an unseen level a neutral effect. An unseen `by` portfolio gets null, with a warning.
 
         Args:
-            on_unseen: "warn" speaks where shrinking gives no cover, as for a new level of a fixed
-                factor, and where a key looks mistyped. "raise" refuses any unseen key. Or "ignore".
+            on_unseen: "warn" warns of a new level whose neutral effect can be far off, as in a
+                fixed factor, and of a key that looks mistyped. "raise" refuses any unseen key.
+                "ignore" says nothing.
         """
         arguments.choice("on_unseen", on_unseen, ["warn", "raise", "ignore"])
-        return frames.transform(
-            frame, lambda rows: predict(self._record, rows, name, on_unseen, warn)
-        )
+        return frames.transform(frame, lambda rows: predict(self._record, rows, name, on_unseen))
 
     def save(self, path: PathLike) -> None:
         """Write one file for `load`. If that fails, a file already there stays whole."""
@@ -120,7 +121,7 @@ class Fit:
         Args:
             base: A base level by factor, or a value by regressor. Left out: that of most weight.
         """
-        table = relativities(self._record, base)
+        table = stacked(relativities(self._record, base))
         by = table.columns[: len(self._record.by)]
         return frames.with_names(table.select(*by, *public_columns(self._record)), self._record.by)
 
@@ -137,9 +138,10 @@ class Fit:
                 Left out: the total stays as it is.
         """
         arguments.number("premium", premium, above=0, optional=True)
-        record, doubts = selection(self._record, frames.lazy(selected).collect(), base, premium)
-        for doubt in doubts:
-            warn(doubt)
+        record, diagnostics = selection(
+            self._record, frames.lazy(selected).collect(), base, premium
+        )
+        warn(*diagnostics)
         return Fit(record)
 
     @arguments.suggesting
@@ -182,7 +184,7 @@ class Fit:
             title: For the first page. Left out: the model's name.
             sheets: Further frames by their sheets' names, such as a validation.
         """
-        book.write(self._record, path, cells, base, title, sheets)
+        workbook.write(self._record, path, cells, base, title, sheets)
 
     def _repr_html_(self) -> str:
         return summary.as_html(self._record)

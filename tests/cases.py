@@ -27,18 +27,55 @@ class Case:
         changes = {name: value for name, value in changes.items() if name != "period" or value}
         return {"loss": "claims", **weight, **self.options, **changes}
 
-    def model(self, **changes):
+    def model(self, names=None, **changes):
+        """`names` gives other names to the columns."""
         model_class = getattr(cred, self.method.title().replace("_", ""))
-        return model_class(*self.keys, **self.arguments(**changes))
+        arguments = {key: renamed(each, names) for key, each in self.arguments(**changes).items()}
+        return model_class(*renamed(self.keys, names), **arguments)
+
+    def table(self, frame, **changes):
+        """By the method on the frame."""
+        return getattr(frame.cred, self.method)(*self.keys, **self.arguments(**changes))
 
     def label(self, dtype):
         """A smooth factor's text needs an order."""
-        needs_order = "smooth" in self.options and dtype in (pl.String, pl.Categorical)
-        return pl.Enum(list(map(str, range(12)))) if needs_order else dtype
+        needs_order = self.options.keys() & {"smooth", "monotone"}
+        is_text = dtype in (pl.String, pl.Categorical)
+        return pl.Enum(list(map(str, range(12)))) if needs_order and is_text else dtype
 
     def __str__(self):
-        return "-".join([self.method, *(str(v).split("(")[0] for v in self.options.values())])
+        shown = (
+            key if isinstance(v, dict) else str(v).split("(")[0] for key, v in self.options.items()
+        )
+        return "-".join([self.method, *shown])
 
+
+class ProductCase(Case):
+    """Counts for a unit of exposure, times claims for each count. The parts' factors differ."""
+
+    def model(self, names=None, *, loss="claims", **changes):
+        first, *others = self.keys[0]
+        frequency = Case("multiplicative", ([first],), {"loss": "counts"})
+        severity = Case("multiplicative", (others,), {"weight": "counts", "power": 2})
+        return cred.combine(
+            frequency=frequency.model(names, **changes),
+            severity=severity.model(names, loss=loss, **changes),
+        )
+
+    def table(self, frame, **changes):
+        return self.model(**changes).estimate(frame)
+
+
+def renamed(value, names):
+    if isinstance(value, str):
+        return (names or {}).get(value, value)
+    if isinstance(value, dict):
+        return {renamed(key, names): each for key, each in value.items()}
+    return [renamed(each, names) for each in value] if isinstance(value, list | tuple) else value
+
+
+# The risks lie on a ring.
+RING = pl.DataFrame({"one": range(12), "other": [*range(1, 12), 0]})
 
 CASES = [
     Case("buhlmann_straub", ("risk",)),
@@ -56,6 +93,11 @@ CASES = [
     ),
     Case("marginal_totals", (["risk", "region"],), {"regressors": "year"}, 1e-7),
     Case("multiplicative", (["risk", "region"],), {"smooth": "risk"}, 1e-4),
+    Case("multiplicative", (["risk", "region"],), {"monotone": {"risk": "increasing"}}, 1e-4),
+    Case("multiplicative", (["risk", "region"],), {"neighbours": {"risk": RING}}, 1e-4),
+    Case("additive", (["sector", "region"],), {"interactions": 1}, 1e-4),
+    Case("multiplicative", (["risk", "region"],), {"cap": 9}, 1e-7, scales=False),
+    ProductCase("combine", (["risk", "region"],), tolerance=1e-7),
     Case("buhlmann_straub", ("risk",), {"base_rate": "base"}),
     Case("hierarchical", (["sector", "risk"],), {"base_rate": "base"}),
     Case("robust", ("risk",), {"base_rate": "base"}),

@@ -138,7 +138,9 @@ def outcome(name, scenario, seeds=range(SEEDS), risks=RISKS):
 def names_a_model(message):
     return bool(
         re.search(
-            r'[Uu]se (`(buhlmann_straub|multiplicative|trimmed|bayes)`|method="reml")', message
+            r'[Uu]se (`(buhlmann_straub|multiplicative|trimmed|bayes)`|method="reml")'
+            "|Leave this regressor out|pass a `cap`|claim sizes apart",
+            message,
         )
     )
 

@@ -77,6 +77,7 @@ def portfolio(seed, rows=400):
             "exposure": exposure,
             "claims": random.poisson(exposure * (1 + mean)),
             "base": random.integers(1, 3, size=rows),
+            "counts": (exposure + 2) // 3,
         }
     )
 

@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import numpy as np
 import polars as pl
 import pytest
@@ -47,7 +49,8 @@ GIVEN = cred.BuhlmannStraub("risk", **COUNTS, k=1, collective=4)
 
 
 def test_baselines_and_new_risks_by_hand():
-    scores = TINY.cred.backtest(GIVEN, period="year")
+    with pytest.warns(cred.CredibilityWarning, match="83% of the weight.*new_risks=True"):
+        scores = TINY.cred.backtest(GIVEN, period="year")
     expected = {
         "buhlmann_straub": (1 + 0.25) / 2,
         "own_mean": (4 + 1) / 2,
@@ -59,6 +62,7 @@ def test_baselines_and_new_risks_by_hand():
     assert overall(everyone, "squared_error")["own_mean"] == close((4 + 1 + 10 * 4) / 12)
 
 
+@pytest.mark.filterwarnings("ignore:83% of the weight")
 def test_deviance_applies_only_where_it_exists():
     def deviance(data, **options):
         return overall(data.cred.backtest(GIVEN, period="year", **options), "deviance")["own_mean"]
@@ -130,3 +134,36 @@ def test_french_motor_panel():
     )
     expected = {"buhlmann_straub": 0.877, "own_mean": 1.240, "collective_mean": 1}
     assert overall(scores) == pytest.approx(expected, abs=5e-4)
+
+
+def test_the_scored_rows_do_not_depend_on_the_order_of_the_models():
+    """Policies change their band from year to year, and a fifth of them start in the last year."""
+    random, count = np.random.default_rng(0), 300
+    rows = pl.DataFrame(
+        {
+            "risk": np.tile(np.arange(count), 4),
+            "year": np.repeat(np.arange(4), count),
+            "exposure": 10,
+            "band": random.integers(6, size=4 * count),
+            "claims": random.poisson(np.tile(random.gamma(4, 1, count), 4)),
+        }
+    ).filter((pl.col("risk") % 5 > 0) | (pl.col("year") == 3))
+    models = {
+        "plain": MODEL,
+        "both": cred.Multiplicative(["band", "risk"], fixed="band", **COUNTS),
+        "bands": cred.MarginalTotals("band", **COUNTS),
+    }
+    tables = []
+    for order in permutations(models):
+        with quietly():
+            scores = rows.cred.backtest({name: models[name] for name in order}, "year", start=2)
+        tables.append(scores.filter(pl.col("model").is_in(models)).sort("model", "year"))
+        assert_close(tables[-1], tables[0])
+    assert tables[0].select("weight", "unscored_weight").row(0) == (4_800, 600)
+
+
+def test_weight_that_a_model_cannot_price_is_warned_of():
+    data = portfolio(0).filter((pl.col("line") == 0) | (pl.col("year") == 2020))
+    model = cred.BuhlmannStraub("risk", **COUNTS, by="line")
+    with pytest.warns(cred.CredibilityWarning, match="cannot price it. Check for new `by`"):
+        data.cred.backtest(model, "year", start=2020, new_risks=True)

@@ -81,7 +81,7 @@ def test_the_dispersion_of_short_exposures_solves_its_equation():
     assert pearson.parameter("dispersion") == close(np.sum((loss - w * f) ** 2 / (w * f)) / 19_995)
 
 
-def test_older_experience_keeps_the_older_dispersion_also_when_merged():
+def test_older_experience_keeps_the_older_dispersion_also_when_merged(tmp_path):
     """The figures are those of the release that saved it."""
     random = np.random.default_rng(0)
     zone, years = random.integers(8, size=600), random.integers(1, 13, 600) / 12
@@ -93,9 +93,13 @@ def test_older_experience_keeps_the_older_dispersion_also_when_merged():
         cred.load_experience(FIXTURES / "format-1" / "tariff-experience.cred"),
         model.reduce(rows[400:]),
     )
-    assert model.fit(old).parameter("dispersion") == close(0.8869933094554612)
-    for merged in old.merge(new), new.merge(old):
-        assert model.fit(merged).parameter("dispersion") == close(0.9202128578794714)
+    figures = [(old, 0.8869933094554612)]
+    figures += [(merged, 0.9202128578794714) for merged in (old.merge(new), new.merge(old))]
+    for experience, dispersion in figures:
+        experience.save(tmp_path / "again")
+        with pytest.warns(cred.CredibilityWarning, match="lacks the sums for short exposures"):
+            fit = model.fit(cred.load_experience(tmp_path / "again"))
+        assert fit.parameter("dispersion") == close(dispersion)
     assert model.fit(rows).parameter("dispersion") != close(0.9202128578794714, 1e-3)
 
 

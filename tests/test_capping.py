@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import polars as pl
 import pytest
@@ -70,3 +72,23 @@ def test_workers_compensation():
     rows = rows.cred.cap_changes("new", current="old", weight="PR", down=0.2, up=0.2)
     assert rows["capped"].dot(rows["PR"]) == close(rows["new"].dot(rows["PR"]), 1e-13)
     assert (rows["capped"] / rows["old"] - 1).abs().max() == close(0.2, 1e-12)
+
+
+def test_new_business_does_not_pay_for_the_caps():
+    rates = pl.DataFrame({"proposed": 120.0, "current": [100.0] * 49 + [None]})
+    cap = partial(cred.cap_changes, proposed="proposed", current="current", up=0.05, down=0.05)
+    with pytest.raises(cred.DataError, match="allow from 4,775 to 5,265"):
+        cap(rates)
+    rates = pl.DataFrame({"proposed": [130.0, 70, 100], "current": [100.0, 100, None]})
+    with pytest.warns(cred.CredibilityWarning, match=r"move by \+11.8%"):
+        assert cap(rates, up=0.1, down=0.5)["capped"].to_list() == close(
+            [110, 1330 / 17, 1900 / 17]
+        )
+
+
+def test_caps_by_row():
+    rates = pl.DataFrame({"new": [150, 150, 50], "old": 100, "up": [0.1, 0.3, 0.2]})
+    capped = rates.cred.cap_changes("new", current="old", up="up", down=pl.col("up") * 2)
+    assert capped["capped"].to_list() == close([110, 130, 110])
+    with pytest.raises(cred.DataError, match="`down` is invalid in 1 row"):
+        rates.cred.cap_changes("new", current="old", down=pl.col("up") * 4)

@@ -29,9 +29,8 @@ def spoiled(data):
 @quick
 @given(data=portfolios, period=periods)
 def test_lazy_eager_and_fit_agree(case, data, period):
-    arguments = case.arguments(period=period, by="line")
-    eager = getattr(data.cred, case.method)(*case.keys, **arguments)
-    lazy = getattr(data.lazy().cred, case.method)(*case.keys, **arguments)
+    eager = case.table(data, period=period, by="line")
+    lazy = case.table(data.lazy(), period=period, by="line")
     assert isinstance(eager, pl.DataFrame)
     assert lazy.collect_schema() == eager.schema
     for engine in ("streaming", "in-memory"):
@@ -109,7 +108,9 @@ def test_a_portfolio_with_too_little_data_spoils_no_other(case):
     one_row = data.head(1).with_columns(line=pl.lit(7, pl.Int64))
     parts = [data, one_row]
     if case.method != "buhlmann":
-        parts.append(one_row.with_columns(pl.col("exposure", "claims") * 0, pl.col("line") + 1))
+        parts.append(
+            one_row.with_columns(pl.col("exposure", "claims", "counts") * 0, pl.col("line") + 1)
+        )
     table = model.fit(pl.concat(parts)).table
     assert_close(table.filter(pl.col("line") < 7), model.estimate(data), case.tolerance)
     assert table.filter(line=7)["estimate"].item() is not None
@@ -140,8 +141,8 @@ def test_row_order_and_dtypes_do_not_matter(case, data, period, number, label):
 @quick
 @given(data=portfolios, period=periods)
 def test_rows_without_observation_do_not_matter(case, data, period):
-    nothing = data.head(40).with_columns(pl.col("exposure", "claims") * 0)
-    blank = nothing.with_columns(exposure=None, claims=None)
+    nothing = data.head(40).with_columns(pl.col("exposure", "claims", "counts") * 0)
+    blank = nothing.with_columns(exposure=None, claims=None, counts=None)
     extra = pl.concat([nothing, blank], how="vertical_relaxed")
     model = case.model(period=period)
     if case.method == "buhlmann":
@@ -187,6 +188,25 @@ def test_save_load_and_predict_round_trip(case, by, tmp_path):
     assert_frame_equal(loaded.predict(new.lazy()).collect(), predicted, check_exact=True)
 
 
+@pytest.mark.parametrize("by", [None, "line"])
+def test_a_portfolio_without_losses_is_never_priced_at_0_in_silence(case, by):
+    data = portfolio(7).with_columns(pl.col("claims") * pl.col("line"))
+    try:
+        fit = case.model(by=by).fit(data if by else data.filter(line=0))
+    except cred.DataError:
+        assert case.method == "bayes" and by is None
+        return
+    table = fit.table.filter(line=0) if by else fit.table
+    said = [text for text in fit.warnings if "There are no losses in 'claims'" in text]
+    assert len(said) == (table["estimate"] == 0).any()
+    if said:
+        assert ("1 portfolio (line=0)" in said[0]) == (by is not None)
+        for each in [table, *(t.filter(line=0) if by else t for t in fit.levels.values())]:
+            assert "std_error" not in each or each["std_error"].count() == 0
+    if by and "std_error" in table:
+        assert not fit.table.filter(line=1)["std_error"].has_nulls()
+
+
 def test_no_rows_is_an_error(case):
     with pytest.raises(cred.DataError, match="no rows"):
         case.model(by="line").estimate(portfolio(0).clear())
@@ -197,5 +217,5 @@ def test_model_is_frozen_and_the_method_has_its_arguments(case):
     with pytest.raises(dataclasses.FrozenInstanceError):
         model.by = "line"
     assert model == case.model() != case.model(by="line")
-    method = getattr(pl.DataFrame().cred, case.method)
-    assert inspect.signature(method).parameters == inspect.signature(type(model)).parameters
+    if method := getattr(pl.DataFrame().cred, case.method, None):
+        assert inspect.signature(method).parameters == inspect.signature(type(model)).parameters

@@ -8,7 +8,7 @@ each_model = pytest.mark.parametrize("name", MODELS)
 
 
 def test_every_model_has_joined():
-    assert {case.method for case in CASES} <= set(MODELS)
+    assert {case.method for case in CASES} <= {*MODELS, "combine"}
 
 
 @each_model

@@ -207,7 +207,8 @@ def test_combined_fits_predict_the_product(factors, by, tmp_path):
     assert rebuilt(both.relativities(), data[:40], np.prod) == close((frequency * severity)[:40])
     priced = both.predict(both.table.drop("estimate"), on_unseen="ignore")
     assert_close(priced, both.table)
-    assert both.warnings == fits[0].warnings + fits[1].warnings
+    named = zip(["frequency", "severity"], fits, strict=True)
+    assert both.warnings == tuple(f"In {n!r}: {text}" for n, fit in named for text in fit.warnings)
     if by is None and "year" not in factors:
         assert both.balance.row(0)[1:3] == close(
             (data["cost"].sum(), data["exposure"].dot(frequency * severity))

@@ -201,8 +201,8 @@ def test_negative_estimates_warn_and_trimmed_takes_recoveries():
 
 @pytest.mark.parametrize("model", MODELS)
 def test_degenerate_portfolios(model):
-    for value in (0, 0.1):
-        with pytest.warns(cred.CredibilityWarning, match="no more than chance"):
+    for value, message in [(0, "no losses"), (0.1, "no more than chance")]:
+        with pytest.warns(cred.CredibilityWarning, match=message):
             table = model("risk", ratio="x").estimate(long_form(x=[[value] * 3] * 3))
         assert table["estimate"].to_list() == close([value] * 3)
     with pytest.raises(cred.DataError, match="observed twice"):

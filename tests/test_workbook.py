@@ -199,7 +199,7 @@ def test_the_summary_and_a_large_tariffs_cells(tmp_path, monkeypatch):
         fit = cred.Multiplicative(
             ["risk", "region"], **COUNTS, period="year", collective=1, power=2
         ).fit(portfolio(0).with_columns(pl.col("claims") * (pl.col("risk") > 0), region=1))
-    monkeypatch.setattr("polars_cred.handover.workbook.book.MOST_CELLS", 5)
+    monkeypatch.setattr("polars_cred.handover.workbook.sheets.MOST_CELLS", 5)
     for cells, rows in [(None, 2), (True, 13)]:
         fit.write_excel(tmp_path / "fit.xlsx", cells=cells)
         assert len(sheet_rows(tmp_path / "fit.xlsx", "Estimates")) == rows

@@ -18,6 +18,8 @@ import polars as pl
 
 PathLike = str | os.PathLike[str]
 Manifest = dict[str, Any]
+# From a name in the manifest to its frame.
+TableReader = Callable[[str], pl.DataFrame]
 T = TypeVar("T")
 
 _MANIFEST = "manifest.json"
@@ -97,7 +99,7 @@ def read_archive(
     path: PathLike,
     kind: str,
     newest: int,
-    build: Callable[[Manifest, Callable[[str], pl.DataFrame]], T],
+    build: Callable[[Manifest, TableReader], T],
 ) -> T:
     """What `build` makes of the manifest and a reader of the tables."""
     name = repr(os.fspath(path))

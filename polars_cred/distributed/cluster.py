@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_cred.common import arguments, extras
 from polars_cred.common.files import PathLike
-from polars_cred.errors import warn
+from polars_cred.diagnostics import Diagnostic, warn
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model, fitted, require_model
 from polars_cred.experience.experience import Experience
@@ -81,7 +81,7 @@ def fit_distributed(
         for text, kind in list(said.items())[:_MOST_WARNINGS]:
             warnings.warn_explicit(f"In a piece of the data: {text}", kind, "polars_cred", 0)
         if (more := len(said) - _MOST_WARNINGS) > 0:
-            warn(f"The workers gave {more:,} more warnings.")
+            warn(Diagnostic(f"The workers gave {more:,} more warnings."))
         return experience
 
     return fitted(model, reduce, progress)

@@ -12,8 +12,9 @@ from typing import Any
 import polars as pl
 
 from polars_cred.common.files import PathLike
+from polars_cred.diagnostics import Diagnostic, warn
 from polars_cred.distributed.listing import absolute, files_at, store_of
-from polars_cred.errors import DataError, warn
+from polars_cred.errors import DataError
 
 StorageOptions = Mapping[str, Any] | None
 _OWN = "polars_cred file"
@@ -91,8 +92,10 @@ def _files(path: str, storage: StorageOptions) -> list[str]:
         files = listed.select(_OWN).unique().sort(_OWN).collect(engine="streaming")[_OWN].to_list()
     if files != [path]:
         warn(
-            f"Only Polars can list {path!r}, and it passes over empty parts and a table's log. "
-            "To be sure of the rows, give the files as a list."
+            Diagnostic(
+                f"Only Polars can list {path!r}, and it passes over empty parts and a table's log. "
+                "To be sure of the rows, give the files as a list."
+            )
         )
     return files
 

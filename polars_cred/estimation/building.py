@@ -47,7 +47,8 @@ def record(
         model._contents(solved, dates, run),
     )
     used = with_status.lazy().filter(parts["used"])
-    premium = solved.with_columns(premium=model._premium())["premium"]
+    charged = model._premium() if model._estimates_rates() else pl.lit(None, pl.Float64)
+    premium = solved.with_columns(premium=charged)["premium"]
     shown = table(model, solved)
     modifier = [
         f"the model and its parameters are for a modifier of {layout.base_rate!r}"
@@ -60,7 +61,7 @@ def record(
         by=list(layout.by_names),
         keys=list(layout.key_names),
         data={name: totals(sums.filter(part)) for name, part in parts.items()},
-        warnings=list(map(str, run.findings)),
+        diagnostics=list(run.diagnostics),
         origin={"version": __version__, "date": date.today().isoformat()} | _periods(used, layout),
         never_negative=not used.select((loss < 0).any()).collect().item(),
         balance=balance(
@@ -68,8 +69,10 @@ def record(
         ),
         table=shown,
         parameters=_parameters(contents, layout),
-        levels=contents.levels,
-        design=contents.design,
+        other_levels=contents.levels,
+        cells=contents.cells,
+        observed_points=contents.observed_points,
+        estimates_rates=model._estimates_rates(),
         predictor=replace(contents.predictor, base_rate=layout.base_rate),
     )
 

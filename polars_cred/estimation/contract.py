@@ -10,7 +10,8 @@ from polars_cred.estimation import tables
 from polars_cred.estimation.run import Run
 from polars_cred.experience.checked import starts_run
 from polars_cred.experience.layout import Layout
-from polars_cred.results.record import Predictor, Record, Term
+from polars_cred.results.record import Predictor
+from polars_cred.results.terms.lookups import Lookup
 
 Levels = dict[str, pl.DataFrame]
 # The inputs that are dates.
@@ -31,9 +32,11 @@ class FitContents(NamedTuple):
     # A row for each portfolio, with the `by` keys and the parameters' columns.
     portfolios: pl.DataFrame
     parameters: list[Parameter]
-    levels: Levels
     predictor: Predictor
-    design: pl.DataFrame | None
+    # These three are the record's `other_levels`, `cells` and `observed_points`.
+    levels: Levels
+    cells: pl.DataFrame | None = None
+    observed_points: pl.DataFrame | None = None
 
 
 class Estimator(ABC):
@@ -58,21 +61,31 @@ class Estimator(ABC):
         """The models whose product this is."""
         return ()
 
-    def _of_parts(self, records: list[Record], solved: pl.DataFrame, run: Run) -> Record:
-        """A product's fit, from its parts'."""
-        raise NotImplementedError
+    def _rated_units(self) -> list[tuple[str, ...]]:
+        """The columns of each thing that gets its own experience: a risk, or a factor's level."""
+        layout = self._layout()
+        return [layout.by_names + layout.key_names]
+
+    def _estimates_rates(self) -> bool:
+        """False if the estimates are not on the scale of the observations."""
+        return True
 
     def _premium(self) -> pl.Expr:
         """What a solved row charges on the fitted data."""
         return pl.col("weight") * pl.col("estimate")
 
     def _contents(self, solved: pl.DataFrame, dates: Dates, run: Run) -> FitContents:
-        """From the three methods below."""
+        """What the fit keeps, from `_parameters`, `_levels` and `_predictor`."""
         by, levels = self._layout().by, self._levels(solved)
         portfolios = solved.filter(starts_run(by)) if by else solved.head(1)
         predictor = self._predictor(solved, levels, dates)
         return FitContents(
-            portfolios, self._parameters(), levels | run.levels, predictor, run.design
+            portfolios,
+            self._parameters(),
+            predictor,
+            levels | run.levels,
+            None,
+            run.observed_points,
         )
 
     def _parameters(self) -> list[Parameter]:
@@ -84,4 +97,4 @@ class Estimator(ABC):
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         layout = self._layout()
         own = tables.lookup(solved, layout, layout.path, "estimate")
-        return Predictor((Term((own, tables.lookup(solved, layout, layout.by, "collective"))),))
+        return Predictor((Lookup((own, tables.lookup(solved, layout, layout.by, "collective"))),))

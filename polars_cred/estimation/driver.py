@@ -1,6 +1,6 @@
-"""The one road from rows to a table or a fit. Validation and Dask use these steps too.
+"""The steps from rows to a table or a fit. Validation and Dask use these steps too.
 
-Nothing here warns. Findings go into the `Run`, and the public function raises them.
+Nothing here warns. Diagnostics go into the `Run`, and the public function raises them.
 """
 
 from dataclasses import replace
@@ -9,14 +9,20 @@ import polars as pl
 
 from polars_cred.common import frames
 from polars_cred.common.progress import Tick, no_tick
-from polars_cred.errors import raising_findings
+from polars_cred.diagnostics import Diagnostic
 from polars_cred.estimation import building
 from polars_cred.estimation.contract import Estimator
 from polars_cred.estimation.run import Run, naming_portfolios
 from polars_cred.experience import base_rate
-from polars_cred.experience.batching import ROOMY_BYTES, reduce_in_batches
+from polars_cred.experience.batching import reduce_in_batches
 from polars_cred.experience.checked import assign_status, drop_invalid, sort_cells
-from polars_cred.experience.experience import Experience, recipe, require_same
+from polars_cred.experience.experience import (
+    Experience,
+    older_estimator,
+    recipe,
+    require_same,
+    require_usable,
+)
 from polars_cred.experience.input_report import report_input
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rows import select_together
@@ -37,21 +43,6 @@ def experience_of(model: Estimator, cells: list[pl.DataFrame], dtypes: pl.Schema
     return replace(own, _parts=tuple(parts))
 
 
-def estimate(model: Estimator, frame: frames.Frame) -> frames.Frame:
-    """The table. For a LazyFrame the whole road is taken on `collect`."""
-    layout, source = model._layout(), frames.lazy(frame)
-    rows, dtypes = select_together(source, [layout]), source.collect_schema()
-
-    def table() -> pl.DataFrame:
-        with raising_findings() as findings:
-            (cells,) = reduce_in_batches(rows, [layout], most_bytes=ROOMY_BYTES)
-            return building.table(model, _solve(model, assign_status(cells, layout), Run(findings)))
-
-    keys = {name: dtypes[name] for name in layout.path_names.values()}
-    values = dict.fromkeys(building.result_columns(model).values(), pl.Float64())
-    return frames.deferred(frame, rows, table, pl.Schema(keys | values))
-
-
 def reduce(
     model: Estimator, frame: pl.DataFrame | pl.LazyFrame, tick: Tick = no_tick
 ) -> Experience:
@@ -61,13 +52,11 @@ def reduce(
 
 
 def require_own(model: Estimator, experience: Experience) -> None:
+    """Refuse experience that would not give the fit of its rows."""
     own, *parts = layouts_of(model)
-    require_same(
-        experience._recipe | {"parts": str(len(experience._parts))},
-        recipe(own) | {"parts": str(len(parts))},
-    )
-    for layout, part in zip(parts, experience._parts, strict=True):
-        require_same(part._recipe, recipe(layout))
+    require_same({"parts": str(len(experience._parts))}, {"parts": str(len(parts))})
+    for layout, each in zip([own, *parts], [experience, *experience._parts], strict=True):
+        require_usable(each, layout)
 
 
 def merged(*parts: Experience) -> Experience:
@@ -80,24 +69,29 @@ def merged(*parts: Experience) -> Experience:
     return parts[0].merge(*(like(part, parts[0]) for part in parts[1:]))
 
 
+def table(model: Estimator, experience: Experience, run: Run) -> pl.DataFrame:
+    with_status = assign_status(experience._cells, model._layout())
+    return building.table(model, _solve(model, with_status, run))
+
+
 def fit(model: Estimator, experience: Experience, run: Run) -> Record:
-    layout, records = model._layout(), []
-    for part, its_own in zip(model._parts(), experience._parts, strict=True):
-        records.append(fit(part, its_own, own := Run(tick=run.tick)))
-        run.findings += own.findings
-    with_status = assign_status(experience._cells, layout)
-    if records:
-        # The parts have reported the invalid rows.
-        return model._of_parts(
-            records, model._solve(sort_cells(drop_invalid(with_status, layout), layout), run), run
-        )
+    run.diagnostics += older_estimator(experience, model._layout())
+    with_status = assign_status(experience._cells, model._layout())
     solved = _solve(model, with_status, run)
     return building.record(model, with_status, solved, experience._dates, run)
 
 
+def input_diagnostics(model: Estimator, experience: Experience) -> list[Diagnostic]:
+    """What a fit would say of the rows themselves. A product leaves that to its parts."""
+    diagnostics: list[Diagnostic] = []
+    for part, own in zip(model._parts() or [model], experience._parts or [experience], strict=True):
+        report_input(layout := part._layout(), assign_status(own._cells, layout), diagnostics)
+    return diagnostics
+
+
 def _solve(model: Estimator, with_status: pl.DataFrame, run: Run) -> pl.DataFrame:
     layout = model._layout()
-    report_input(layout, with_status, run.findings)
+    report_input(layout, with_status, run.diagnostics)
     checked = drop_invalid(with_status, layout)
     cells = sort_cells(checked, layout)
     with naming_portfolios(checked, layout):

@@ -8,18 +8,21 @@ from typing import Literal
 
 import polars as pl
 
-from polars_cred.common import arguments
+from polars_cred.common import arguments, frames
 from polars_cred.common.arguments import Names
 from polars_cred.common.frames import Frame
 from polars_cred.common.progress import counter
-from polars_cred.errors import raising_findings
+from polars_cred.diagnostics import warning_afterwards
 from polars_cred.estimation import building, driver
 from polars_cred.estimation.contract import Estimator
 from polars_cred.estimation.run import Run
 from polars_cred.experience.base_rate import with_base_rate
+from polars_cred.experience.batching import QUERY_BATCH_BYTES, reduce_in_batches
 from polars_cred.experience.experience import Experience
 from polars_cred.experience.layout import Column, Layout
+from polars_cred.experience.rows import select_together
 from polars_cred.fit import Fit
+from polars_cred.results.record import Record
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,7 +60,17 @@ class Model(Estimator, arguments.Suggesting):
 
     def estimate(self, frame: Frame) -> Frame:
         """The table of estimates. A LazyFrame gives a LazyFrame, and reads nothing yet."""
-        return driver.estimate(self, frame)
+        layouts, source = driver.layouts_of(self), frames.lazy(frame)
+        rows, dtypes = select_together(source, layouts), source.collect_schema()
+
+        def table() -> pl.DataFrame:
+            cells = reduce_in_batches(rows, layouts, most_bytes=QUERY_BATCH_BYTES)
+            with warning_afterwards() as diagnostics:
+                return self._table(driver.experience_of(self, cells, dtypes), Run(diagnostics))
+
+        keys = {name: dtypes[name] for name in layouts[0].path_names.values()}
+        values = dict.fromkeys(building.result_columns(self).values(), pl.Float64())
+        return frames.deferred(frame, rows, table, pl.Schema(keys | values))
 
     @arguments.suggesting
     def fit(
@@ -81,6 +94,12 @@ class Model(Estimator, arguments.Suggesting):
         """The sums that `fit` needs of these rows, to keep or to merge with later ones."""
         with counter("rows", progress) as tick:
             return driver.reduce(self, frame, tick)
+
+    def _table(self, experience: Experience, run: Run) -> pl.DataFrame:
+        return driver.table(self, experience, run)
+
+    def _fit(self, experience: Experience, run: Run) -> Record:
+        return driver.fit(self, experience, run)
 
     @abstractmethod
     def _check_arguments(self) -> None: ...
@@ -154,11 +173,11 @@ class OnBaseRate(Model):
 
 
 def fitted(model: Model, reduce: Callable[[], Experience], progress: bool | None) -> Fit:
-    """The edge at which a fit's findings become warnings."""
+    """Reduce and fit, and raise the fit's diagnostics as warnings."""
     _refuse_clash(model._layout().by_names, ["parameter", "term", "value"])
     experience = reduce()
-    with raising_findings() as findings, counter("sweeps", progress) as tick:
-        return Fit(driver.fit(model, experience, Run(findings, tick)))
+    with warning_afterwards() as diagnostics, counter("sweeps", progress) as tick:
+        return Fit(model._fit(experience, Run(diagnostics, tick)))
 
 
 def require_model(model: object) -> None:
@@ -175,8 +194,9 @@ def _same(one: object, other: object) -> bool:
         return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
     if isinstance(one, pl.DataFrame) and isinstance(other, pl.DataFrame):
         return one.equals(other)
-    frames = pl.DataFrame | pl.LazyFrame
-    return one is other if isinstance(one, frames) or isinstance(other, frames) else one == other
+    if any(isinstance(each, pl.DataFrame | pl.LazyFrame) for each in (one, other)):
+        return one is other
+    return one == other
 
 
 def _refuse_clash(names: Sequence[str], results: Sequence[str]) -> None:

@@ -17,6 +17,8 @@ FEW = 3
 _MANY = 1_000
 # An observation is large if its squared distance is this many times what the others' suggest.
 _LARGE = 20
+# Without the largest observations, at least this share of the within variance is taken to be left.
+_LEAST_LEFT = 0.1
 # The largest observations are unlikely below this chance, and matter from this share of the noise.
 _CHANCE, _SHARE = 0.005, 0.1
 # Only values at or near 0 can take a gamma law's variance past this many squared means.
@@ -25,12 +27,12 @@ MOST_VARIATION = 2.75
 
 @dataclass(frozen=True)
 class Risks:
-    """Those of all portfolios, or the levels of a factor."""
+    """The risks of all portfolios, or the levels of a tariff's factor."""
 
     portfolios: Segments
     n: Vector
     weight: Vector
-    # From the complement: of the mean, and of the estimate.
+    # How far each risk's mean is from the complement, and how far its estimate is.
     distance: Vector
     credited: Vector
     # The variance of the mean, as the risk's own observations show it.
@@ -57,8 +59,25 @@ def largest(portfolios: Segments, values: Vector) -> Mask:
     return chosen
 
 
-def few_decide(risks: Risks) -> Mask:
-    """The first sign, for each portfolio."""
+def few_could_decide(
+    portfolios: Segments, weight: Vector, distance: Vector, within: Vector, between: Vector
+) -> Mask:
+    """False for the portfolios in which `deciding` cannot find any risk. This is far cheaper.
+
+    Leaving out a few observations lowers the between variance by at most a share `fall`, and so
+    lowers no z by more than that. In a large portfolio this moves the prices by less than their
+    least possible errors.
+    """
+    squares, total = weight * distance**2, portfolios.sum(weight)
+    signal = np.fmax(between, 0) * (total - ratio(portfolios.sum(weight**2), total))
+    fall = np.minimum(ratio(2 * FEW * portfolios.max(squares), signal), 1)
+    most_moved = fall**2 * portfolios.sum(squares)
+    least_z_sum = (1 - fall) * ratio(total * between, portfolios.max(weight) * between + within)
+    return np.asarray((between > 0) & (most_moved >= _LEAST_LEFT * within * (1 + least_z_sum)))
+
+
+def deciding(risks: Risks) -> Mask:
+    """The first sign: the risks whose largest observations decide their portfolio's variances."""
     portfolios, u, d = risks.portfolios, risks.weight, np.abs(risks.distance)
     # An observation's `size` is its w·distance², and its `shift` what it adds to its risk's mean.
     excess = np.maximum(risks.scatter * u - portfolios.spread(risks.within), 0)
@@ -68,7 +87,7 @@ def few_decide(risks: Risks) -> Mask:
     usual = portfolios.spread(within) + ratio(u, risks.n) * portfolios.spread(between)
     chosen &= size > _LARGE * usual
     if not chosen.any():
-        return portfolios.any(chosen)
+        return chosen
     within, between = _without(risks, size * chosen, shift * chosen)
 
     before = _credibility(risks, risks.within, np.fmax(risks.between, 0))
@@ -78,7 +97,7 @@ def few_decide(risks: Risks) -> Mask:
     # The squared errors allow for a between variance that is one standard error higher.
     higher = between + ratio(within * np.sqrt(2 * portfolios.sum(u > 0)), portfolios.sum(u))
     errors = within + higher * portfolios.sum(u * (1 - _credibility(risks, within, higher)))
-    return np.asarray(portfolios.sum(u * too_much**2) > errors)
+    return np.asarray(chosen & portfolios.spread(portfolios.sum(u * too_much**2) > errors))
 
 
 def heavy_tailed(
@@ -110,12 +129,14 @@ def heavy_tailed(
 
 
 def _without(risks: Risks, size: Vector, shift: Vector) -> tuple[Vector, Vector]:
-    """The within and the between variance."""
+    """The within and the between variance without the observations of these sizes and shifts."""
     portfolios, u, d = risks.portfolios, risks.weight, np.abs(risks.distance)
     members, within = portfolios.sum(u > 0), risks.within
     if not risks.within_is_given:
         lost = portfolios.sum(size * (1 - ratio(1, risks.n)))
-        within = np.maximum(within - ratio(lost, portfolios.sum(risks.n) - members), within / 10)
+        within = np.maximum(
+            within - ratio(lost, portfolios.sum(risks.n) - members), _LEAST_LEFT * within
+        )
     share = ratio(u, portfolios.spread(portfolios.sum(u)))
     spread = portfolios.sum(u * (1 - share) * (d**2 - (d - shift) ** 2))
     change = ratio(

@@ -1,4 +1,4 @@
-"""One fit in progress: what it has found to say, and the count of its sweeps."""
+"""One fit in progress: its diagnostics so far, and the count of its sweeps."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,19 +8,24 @@ from typing import Any
 import polars as pl
 
 from polars_cred.common.progress import Tick, no_tick
-from polars_cred.errors import ConvergenceError, Findings, counted
+from polars_cred.diagnostics import Diagnostic
+from polars_cred.errors import ConvergenceError, counted
 from polars_cred.experience.layout import Layout
 from polars_cred.numerics.arrays import Index, Mask
 
 
 @dataclass
 class Run:
-    findings: Findings = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     tick: Tick = no_tick
-    # For the record, what a row for each key cannot hold.
+    # Whether this is the severity of a product, which should not be told to fit claim sizes apart.
+    is_severity: bool = False
+    # If every `by` portfolio has too little data, the diagnostic that says so.
+    nothing_fitted: Diagnostic | None = None
+    # What a model's `_solve` has for the fit that a row for each key cannot hold.
     levels: dict[str, pl.DataFrame] = field(default_factory=dict)
-    design: pl.DataFrame | None = None
-    # Whatever else a model's `_solve` has for its `_kept`.
+    observed_points: pl.DataFrame | None = None
+    # Whatever else a model's `_solve` has for its `_contents`.
     solution: Any = None
 
     def sweeps(self, most: int) -> Iterator[int]:

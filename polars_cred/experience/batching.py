@@ -14,9 +14,9 @@ from polars_cred.experience.layout import Layout, is_text
 from polars_cred.experience.rows import part_of
 
 BATCH_ROWS = 3_000_000
-# Every batch builds its hash table anew, which with very many cells only pays on more rows. A
-# query is to be fast and a fit to be small, so only the query takes batches of this size for them.
-ROOMY_BYTES = 580_000_000
+# Every batch builds its hash table anew, so very many cells need larger batches to be fast. The
+# lazy call then takes batches of this size. `fit` does not, since it promises little memory.
+QUERY_BATCH_BYTES = 580_000_000
 _SAMPLE_ROWS = 100_000
 # Merging costs as much as the cells so far, so it waits until several times as many are new.
 _GROWTH = 3

@@ -89,6 +89,8 @@ def starts_run(keys: list[str]) -> pl.Expr:
 
 def portfolio_numbers(frame: pl.DataFrame, by: list[str]) -> NDArray[np.intp]:
     """Each row's portfolio, from 0, in a frame sorted by them."""
+    if not by:
+        return np.zeros(frame.height, dtype=np.intp)
     return frame.select(starts_run(by).cum_sum() - 1).to_series().to_numpy().astype(np.intp)
 
 

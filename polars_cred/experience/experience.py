@@ -1,18 +1,20 @@
 """Reduced experience, which can be kept, merged and fitted without the rows."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import polars as pl
 
-from polars_cred.common.files import Manifest, PathLike, read_archive, write_archive
+from polars_cred.common.files import Manifest, PathLike, TableReader, read_archive, write_archive
+from polars_cred.diagnostics import Diagnostic
 from polars_cred.errors import counted
 from polars_cred.experience import cells
-from polars_cred.experience.layout import Column, Layout, describe, is_text
+from polars_cred.experience.layout import EXTRAS, Column, Layout, describe, is_text
 
-# The cells' columns and status codes are part of this format. Format 1 has no `extras`.
-_FORMAT_VERSION = 2
+# The cells' columns and status codes are part of this format. Format 1 has no `extras`, and
+# format 2 has neither "older" nor the recipe's "regressors".
+_FORMAT_VERSION = 3
 _EACH_OBSERVATION = "each observation"
 
 
@@ -36,6 +38,8 @@ class Experience:
     _dates: tuple[str, ...]
     # For a product of models, that of each.
     _parts: tuple["Experience", ...] = ()
+    # Whether some of it lacks a layout's `extras`, and may be from a release that had none.
+    _older: bool = False
 
     @property
     def rows(self) -> int:
@@ -59,11 +63,16 @@ class Experience:
         parts = _same_key_dtypes([part.select(shared) for part in parts])
         merged = cells.merge(parts, summed=self._recipe["sums"] != _EACH_OBSERVATION)
         inner = map(Experience.merge, self._parts, *(other._parts for other in others))
-        return Experience(merged, self._recipe, self._dates, tuple(inner))
+        lacking = [each for each in (self, *others) if not _has_extras(each._cells)]
+        older = bool(lacking) and all(each._older for each in lacking)
+        return Experience(merged, self._recipe, self._dates, tuple(inner), older)
 
     def save(self, path: PathLike) -> None:
         """Write one file for `load_experience`. If that fails, a file already there stays whole."""
-        own, *parts = ({"recipe": e._recipe, "dates": e._dates} for e in (self, *self._parts))
+        own, *parts = (
+            {"recipe": each._recipe, "dates": each._dates, "older": each._older}
+            for each in (self, *self._parts)
+        )
         tables = {f"cells_{index}": part._cells for index, part in enumerate(self._parts)}
         manifest: Manifest = {**own, "parts": parts}
         write_archive(
@@ -78,14 +87,29 @@ class Experience:
 def load_experience(path: PathLike) -> Experience:
     """Open what `Experience.save` wrote."""
 
-    def build(manifest: Manifest, table: Callable[[str], pl.DataFrame]) -> Experience:
-        parts = tuple(
-            Experience(table(f"cells_{index}"), part["recipe"], tuple(part["dates"]))
-            for index, part in enumerate(manifest.get("parts", ()))
-        )
-        return Experience(table("cells"), manifest["recipe"], tuple(manifest["dates"]), parts)
+    def build(manifest: Manifest, table: TableReader) -> Experience:
+        entries = enumerate(manifest.get("parts", ()))
+        parts = tuple(_restored(entry, table(f"cells_{index}")) for index, entry in entries)
+        return replace(_restored(manifest, table("cells")), _parts=parts)
 
     return read_archive(path, "experience", _FORMAT_VERSION, build)
+
+
+def _restored(entry: Manifest, cells: pl.DataFrame) -> Experience:
+    """What an earlier format did not record shows in the cells' columns."""
+    keys = cells.columns[: cells.columns.index("status")]
+    kept_apart = any(key.startswith("regressor_") for key in keys)
+    recipe = {"regressors": _regressors(kept_apart)} | entry["recipe"]
+    older = entry.get("older", not _has_extras(cells))
+    return Experience(cells, recipe, tuple(entry["dates"]), _older=older)
+
+
+def _regressors(kept_apart: bool) -> str:
+    return "a cell for each value" if kept_apart else "no cells of their own"
+
+
+def _has_extras(cells: pl.DataFrame) -> bool:
+    return all(name in cells for name in EXTRAS)
 
 
 def recipe(layout: Layout) -> dict[str, str]:
@@ -107,7 +131,31 @@ def recipe(layout: Layout) -> dict[str, str]:
         "further inputs": ", ".join(f"{k} {_identify(v)}" for k, v in inputs.items()) or "none",
         "further rules": "; ".join(rule.name for rule in rules) or "none",
         "sums": sums,
+        "regressors": _regressors(
+            any(ours in cells.cell_keys(layout) for ours in layout.regressors)
+        ),
     }
+
+
+def require_usable(experience: Experience, layout: Layout) -> None:
+    """Refuse experience that is not what this layout would have made of its rows."""
+    require_same(experience._recipe, recipe(layout))
+    if _lacks_extras(experience, layout) and not experience._older:
+        require_same({"sums for short exposures": "none"}, {"sums for short exposures": "kept"})
+
+
+def older_estimator(experience: Experience, layout: Layout) -> Iterator[Diagnostic]:
+    if _lacks_extras(experience, layout):
+        yield Diagnostic(
+            "Some of this experience lacks the sums for short exposures, since an earlier release "
+            "or another model reduced it. Policies that end at a claim then inflate the noise.",
+            "Reduce the rows again with this model.",
+        )
+
+
+def _lacks_extras(experience: Experience, layout: Layout) -> bool:
+    # With `period`, the extras are worked out from the periods' sums.
+    return bool(layout.extras) and layout.period is None and not _has_extras(experience._cells)
 
 
 def require_same(one: Mapping[str, str], other: Mapping[str, str]) -> None:

@@ -4,24 +4,40 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from polars_cred.errors import CredibilityWarning, DataError, Findings, TooLittleData, counted
+from polars_cred.diagnostics import Diagnostic
+from polars_cred.errors import DataError, TooLittleData, counted
 from polars_cred.experience.layout import Layout, is_text
-from polars_cred.experience.rules import FIRST_FAULT, OBSERVED, all_rules, loss, status, weight
+from polars_cred.experience.rules import (
+    FIRST_FAULT,
+    OBSERVED,
+    OVER_THE_PERIOD,
+    all_rules,
+    loss,
+    status,
+    weight,
+)
+
+_TOPIC = "input: "
 
 
-def report_input(layout: Layout, cells: pl.DataFrame, findings: Findings) -> None:
+def report_input(layout: Layout, cells: pl.DataFrame, diagnostics: list[Diagnostic]) -> None:
+    """Raise for cells that cannot be priced, and add to the diagnostics what deserves a look."""
     if cells.is_empty():
         raise TooLittleData(
             "There are no rows to price. Supply data, or check the filters upstream."
         )
     invalid = cells.filter(status >= FIRST_FAULT)
     if not invalid.is_empty():
-        findings.append(_left_out(layout, invalid, everything=invalid.height == cells.height))
+        diagnostics.append(_left_out(layout, invalid, everything=invalid.height == cells.height))
     if cells["status"].min() != OBSERVED and _has_no_key(layout, cells):
         raise TooLittleData("There are no rows to price: all are blank or invalid. Supply data.")
     for ours, name in layout.labels.items():
         if is_text(cells.schema[ours]):
-            findings.extend(_lookalikes(name, cells[ours]))
+            diagnostics.extend(_lookalikes(name, cells[ours]))
+
+
+def is_about_input(diagnostic: Diagnostic) -> bool:
+    return (diagnostic.topic or "").startswith(_TOPIC)
 
 
 def totals(cells: pl.DataFrame) -> dict[str, float]:
@@ -50,8 +66,8 @@ def _has_no_key(layout: Layout, cells: pl.DataFrame) -> bool:
     return cells.filter(status < FIRST_FAULT).drop_nulls(layout.path).is_empty()
 
 
-def _left_out(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> CredibilityWarning:
-    rules, findings = all_rules(layout), []
+def _left_out(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> Diagnostic:
+    rules, lines, causes = all_rules(layout), [], []
     for (code,), cells in invalid.sort("status", *layout.labels).group_by(
         "status", maintain_order=True
     ):
@@ -60,19 +76,22 @@ def _left_out(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> Cre
         if rule is rules[-1]:
             nulls = [name for ours, name in layout.labels.items() if cells[ours].has_nulls()]
             cause += " in " + " or ".join(map(repr, nulls))
-        findings.append(
+        causes.append(cause.removesuffix(OVER_THE_PERIOD))
+        lines.append(
             f"\n- {counted(totals(cells)['rows'], 'row')} with {cause}, for example at "
             f"{layout.locate(cells.row(0, named=True))}. {rule.cure}"
         )
-    listed = "".join(findings)
+    listed = "".join(lines)
     if everything and layout.drop_invalid:
         raise TooLittleData(f"There are no rows to price, since every row is invalid:{listed}")
     if not layout.drop_invalid:
         raise DataError(f'Invalid data:{listed}\nTo leave such rows out, pass on_invalid="drop".')
-    return CredibilityWarning(f"Left out {describe_totals(totals(invalid))}:{listed}")
+    return Diagnostic(
+        f"Left out {describe_totals(totals(invalid))}:{listed}", topic=f"{_TOPIC}{causes}"
+    )
 
 
-def _lookalikes(name: str, labels: pl.Series) -> Iterator[CredibilityWarning]:
+def _lookalikes(name: str, labels: pl.Series) -> Iterator[Diagnostic]:
     distinct = (
         labels.to_frame("label")
         .lazy()
@@ -89,7 +108,9 @@ def _lookalikes(name: str, labels: pl.Series) -> Iterator[CredibilityWarning]:
     sets = alike.group_by("folded").agg(pl.col("label").sort()).sort("folded")["label"]
     shown = "; ".join(" and ".join(map(repr, labels)) for labels in sets.head(5).to_list())
     more = f" (and {len(sets) - 5:,} more)" if len(sets) > 5 else ""
-    yield CredibilityWarning(
+    yield Diagnostic(
         f"Labels in {name!r} differ only in case or outer spaces, and are kept apart: {shown}"
-        f"{more}. If they are the same, use str.strip_chars() and str.to_uppercase()."
+        f"{more}.",
+        "If they are the same, use str.strip_chars() and str.to_uppercase().",
+        topic=f"{_TOPIC}labels in {name}",
     )

@@ -7,9 +7,9 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.frames import named
-from polars_cred.errors import DataError, counted
+from polars_cred.errors import DataError, counted, show
 from polars_cred.experience.checked import portfolio_numbers
-from polars_cred.experience.layout import Column, describe, show
+from polars_cred.experience.layout import Column, describe
 from polars_cred.experience.rows import as_number, resolve
 from polars_cred.numerics.arrays import Index
 

@@ -6,7 +6,11 @@ from typing import Any
 
 import polars as pl
 
+from polars_cred.errors import show
+
 Column = str | pl.Expr
+# The names of a layout's `extras`: Σw², Σw·loss, Σloss², and Σw² over claim-free observations.
+EXTRAS = ("w_w", "w_loss", "loss_loss", "free_w_w")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,7 @@ class Layout:
     squares: bool = True
     row_sums: Mapping[str, pl.Expr] = field(default_factory=dict)
     sums: Mapping[str, pl.Expr] = field(default_factory=dict)
-    # Sums over the observations that a model can do without. Older experience lacks them.
+    # A tariff's sums for short exposures, by the names in EXTRAS. Older experience lacks them.
     extras: Mapping[str, pl.Expr] = field(default_factory=dict)
     # Those of the covariates that may be dates. A cell is kept for each of their values.
     regressors: tuple[str, ...] = ()
@@ -107,12 +111,6 @@ class Layout:
         """A row's keys in the user's words, for a message."""
         keys = (f"{name}={show(row[ours])}" for ours, name in self.labels.items() if ours in row)
         return ", ".join(keys) or "the only risk"
-
-
-def show(label: object) -> str:
-    if label is None:
-        return "null"
-    return repr(label) if isinstance(label, str) else str(label)
 
 
 def describe(column: Column) -> str:

@@ -8,6 +8,7 @@ from polars_cred.experience.layout import Layout, Rule, describe
 
 # A status from FIRST_FAULT on stands for the rule at that offset in `all_rules`.
 OBSERVED, EMPTY, FIRST_FAULT = 0, 1, 2
+OVER_THE_PERIOD = ", summed over the period"
 
 status, value, weight, loss = pl.col("status"), pl.col("value"), pl.col("weight"), pl.col("loss")
 
@@ -115,7 +116,7 @@ def _observation_rules(layout: Layout) -> list[Rule]:
     if layout.period is None:
         summed, hint = "", ", or pass `period` if other rows of the same period make up for it"
     else:
-        summed, hint = ", summed over the period", ""
+        summed, hint = OVER_THE_PERIOD, ""
         if layout.split_periods and layout.regressors:
             hint = ", or give a claim's row the same regressors as its exposure's"
     return [

@@ -1,13 +1,12 @@
-"""A fit in a few lines: the data used, the assumptions, the parameters and the findings."""
+"""A fit in a few lines: the data used, the assumptions, the parameters and the warnings."""
 
 import html
 from collections.abc import Callable
 
 import polars as pl
 
-from polars_cred.errors import counted
+from polars_cred.errors import counted, show
 from polars_cred.experience.input_report import amount, describe_totals
-from polars_cred.experience.layout import show
 from polars_cred.results.record import Record, part_names
 
 _MOST_PARAMETERS, _MOST_PORTFOLIOS = 30, 10
@@ -25,22 +24,22 @@ def sections(record: Record) -> dict[str, list[str]]:
 
 
 def warnings(record: Record) -> list[str]:
-    if record.warnings is None:
+    if record.diagnostics is None:
         return ["Not known: the release that saved this fit did not keep them."]
-    return record.warnings
+    return list(map(str, record.diagnostics))
 
 
 def title(record: Record) -> str:
     if not record.parts:
         return record.title
-    names = part_names(record, record.parts)
+    names = part_names(record.parts, record.roles)
     if any(name.startswith("fit ") for name in names):
         return "Combined rates"
     return (text := " × ".join(names))[0].upper() + text[1:]
 
 
 def _of_parts(record: Record, lines: Callable[[Record], list[str]]) -> list[str]:
-    named = zip(part_names(record, record.parts), record.parts, strict=True)
+    named = zip(part_names(record.parts, record.roles), record.parts, strict=True)
     return [f"{name}: {line}" for name, part in named for line in lines(part)]
 
 
@@ -53,7 +52,7 @@ def _assumptions(record: Record) -> list[str]:
 def parameters(record: Record) -> pl.DataFrame:
     """With each part under the name that it has everywhere else."""
     terms = record.parameters["term"].alias("term")
-    for index, name in enumerate(part_names(record, record.parts), 1):
+    for index, name in enumerate(part_names(record.parts, record.roles), 1):
         terms = terms.str.replace(f"^fit {index}\\b", name.replace("$", "$$"))
     return record.parameters.with_columns(terms)
 

@@ -9,8 +9,16 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, blend, credibility_factor, quotient
 from polars_cred.common.frames import in_memory
-from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+    Shortage,
+    any_of,
+    never_twice,
+    no_observations,
+    only_one,
+)
+from polars_cred.estimation.large_observations import check_large_observations
 from polars_cred.estimation.model import Model, OnBaseRate, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
@@ -88,33 +96,29 @@ class OneLevel(Model):
         ).with_columns(within_variance=self._within(portfolio))
         risks = self._between(risks, portfolio, run)
 
-        shortages = self._shortages()
         kappa: pl.Expr
         if self.k is None:
             factor = z_from_variances(weight, within, between)
             kappa = pl.when(between > 0).then(within / between).when(between == 0).then(math.inf)
         else:
             factor, kappa = credibility_factor(weight, self.k), pl.lit(float(self.k))
-        risks = risks.with_columns(z=factor, k=kappa, short=doubts.any_of(shortages))
-        risks = self._collective(risks.with_columns(total_z=portfolio.sum(z)), portfolio)
+        risks = risks.with_columns(z=factor, k=kappa, short=any_of(self._shortages()))
+        return self._collective(risks.with_columns(total_z=portfolio.sum(z)), portfolio)
 
-        estimated = self.k is None and self.between_variance is None
-        no_spread = doubts.Doubt(
-            (between == 0) & estimated,
-            f"The between variance is estimated at or below 0 and set to 0: the {self._unit}s "
-            "differ by no more than chance, so z is 0 and every estimate is the collective. "
-            "To credit their experience anyway, give `between_variance` or `k`.",
-        )
-        return doubts.report(risks, layout, run, *shortages, no_spread).lazy()
-
-    def _reported(self, risks: pl.LazyFrame, run: Run) -> pl.DataFrame:
-        layout, estimated = self._layout(), self.k is None and self.between_variance is None
-        given = None if self.within_variance is None else within
-        few = doubts.few_claims_decide(layout, estimated, within=given)
-        return doubts.report(risks, layout, run, *few)
+    def _diagnosed(self, risks: pl.LazyFrame, run: Run) -> pl.DataFrame:
+        diagnosis = Diagnosis(risks, self._layout(), run, self._shortages())
+        if self.k is None and self.between_variance is None:
+            diagnosis.warn(
+                between == 0,
+                f"The between variance is estimated at or below 0 and set to 0: the {self._unit}s "
+                "differ by no more than chance, so z is 0 and every estimate is the collective.",
+                "To credit their experience anyway, give `between_variance` or `k`.",
+            )
+            check_large_observations(diagnosis, within_is_given=self.within_variance is not None)
+        return diagnosis.solved
 
     def _for_its_mean(self, squared_error: pl.Expr) -> pl.Expr:
-        """From the mean squared error of a risk of any rate, to that of one with this estimate."""
+        """Poisson noise grows with the rate, so scale the average squared error to each risk's."""
         if self.within_variance != "poisson":
             return squared_error
         return squared_error * poisson_scale(pl.col("estimate"), collective)
@@ -169,20 +173,18 @@ class OneLevel(Model):
             value, variance = pl.lit(float(self.collective)), pl.lit(0.0)
         return risks.with_columns(collective=value, collective_variance=variance)
 
-    def _shortages(self) -> list[doubts.Shortage]:
+    def _shortages(self) -> list[Shortage]:
         unit, shortages = self._unit, []
         needs_within = self.k is None and isinstance(self.within_variance, str | None)
         needs_between = self.k is None and self.between_variance is None
         if needs_within or needs_between or isinstance(self.collective, str):
-            shortages.append(doubts.no_observations(pl.col("total_weight") == 0))
+            shortages.append(no_observations(pl.col("total_weight") == 0))
         if needs_between:
             alone = (pl.col("members") < 2) & isinstance(self.collective, str)
-            shortages.append(
-                doubts.only_one(alone, unit, "`between_variance` or `k`, or `collective`")
-            )
+            shortages.append(only_one(alone, unit, "`between_variance` or `k`, or `collective`"))
         if needs_within:
             supply = '`within_variance` ("poisson" for claim counts) or `k`'
-            shortages.append(doubts.never_twice(within.is_null(), unit, supply))
+            shortages.append(never_twice(within.is_null(), unit, supply))
         return shortages
 
     def _parameters(self) -> list[Parameter]:
@@ -239,7 +241,7 @@ class BuhlmannStraub(OneLevel, RiskModel, OnBaseRate):
         )
         error = self._for_its_mean(squared_error())
         risks = risks.with_columns(std_error=pl.when(~short).then(error.sqrt()))
-        return self._reported(risks, run)
+        return self._diagnosed(risks, run)
 
     def _columns(self) -> list[str]:
         return ["z", "complement", "std_error"]

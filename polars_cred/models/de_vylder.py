@@ -87,7 +87,7 @@ class DeVylder(OneLevel):
                 (quotient(error, squared_error()) - 1).fill_null(0.0)
             ),
         )
-        return self._reported(cells, run)
+        return self._diagnosed(cells, run)
 
     def _error(self, row: Groups, column: Groups) -> pl.Expr:
         """Section 4.3's mean squared error, written to hold for every kind of collective."""

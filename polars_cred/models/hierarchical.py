@@ -4,7 +4,7 @@ Everything is computed on the leaves, with each node's values repeated on its le
 plan reads its source once at any depth. Level 0 is the top. See docs/models/hierarchical.md.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Literal
 
@@ -14,8 +14,17 @@ from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups, blend, quotient
 from polars_cred.common.frames import in_memory, side_by_side
-from polars_cred.estimation import doubts, tables
+from polars_cred.estimation import tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+    Shortage,
+    any_of,
+    never_twice,
+    no_observations,
+    only_one,
+)
+from polars_cred.estimation.large_observations import check_large_observations
 from polars_cred.estimation.model import OnBaseRate
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
@@ -39,7 +48,8 @@ from polars_cred.models.buhlmann_straub import (
     known_collective,
     poisson_scale,
 )
-from polars_cred.results.record import Predictor, Term
+from polars_cred.results.record import Predictor
+from polars_cred.results.terms.lookups import Lookup
 
 # What the level in hand passes up: its nodes' weights and means, and the variance below them.
 u, x, v = pl.col("u"), pl.col("x"), pl.col("v")
@@ -152,7 +162,9 @@ class Hierarchical(OnBaseRate):
                 )
             )
         leaves = leaves.with_columns(**self._results(tree[-1]), collective=root["estimate"])
-        return doubts.report(leaves, layout, run, *self._shortages(), *self._doubts())
+        diagnosis = Diagnosis(leaves, layout, run, self._shortages())
+        self._diagnose(diagnosis)
+        return diagnosis.solved
 
     def _within(self, leaves: pl.LazyFrame) -> pl.LazyFrame:
         if self.within_variance == "poisson":
@@ -222,7 +234,7 @@ class Hierarchical(OnBaseRate):
             error = quotient(within * total + pl.sum_horizontal(spread), total**2)
         elif self.collective != "credibility":
             estimate, error = pl.lit(float(self.collective)), pl.lit(0.0)
-        error = pl.when(~doubts.any_of(self._shortages())).then(error)
+        error = pl.when(~any_of(self._shortages())).then(error)
         return leaves.with_columns(root.set(estimate=estimate, error=error))
 
     def _results(self, level: _Level) -> dict[str, pl.Expr]:
@@ -236,30 +248,28 @@ class Hierarchical(OnBaseRate):
             "std_error": error.sqrt(),
         }
 
-    def _shortages(self) -> list[doubts.Shortage]:
+    def _shortages(self) -> list[Shortage]:
         leaves, estimates = pl.col("leaves"), None in self._given_between()
         needs_within = isinstance(self.within_variance, str | None)
         given = not (estimates or needs_within or isinstance(self.collective, str))
         return [
-            doubts.no_observations((leaves == 0) & (not given)),
-            doubts.only_one(
+            no_observations((leaves == 0) & (not given)),
+            only_one(
                 (leaves == 1) & estimates & isinstance(self.collective, str),
                 "risk",
                 "`between_variance` or `collective`",
             ),
-            doubts.never_twice(within.is_null(), "risk", "`within_variance`"),
+            never_twice(within.is_null(), "risk", "`within_variance`"),
         ]
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        noise = None if self.within_variance is None else within
-        yield from doubts.few_claims_decide(
-            self._layout(), None in self._given_between(), within=noise
-        )
+    def _diagnose(self, diagnosis: Diagnosis) -> None:
+        if None in self._given_between():
+            check_large_observations(diagnosis, within_is_given=self.within_variance is not None)
         for level, name, given in zip(
             self._tree(), self._key_names(), self._given_between(), strict=True
         ):
             if given is None:
-                yield doubts.Doubt(
+                diagnosis.warn(
                     level["between"] == 0,
                     f"The between variance of {name!r} is set to 0: no parent has two such nodes, "
                     "or they differ by no more than chance. Each takes its parent's estimate.",
@@ -295,7 +305,7 @@ class Hierarchical(OnBaseRate):
             for table in levels.values()
         ]
         root = tables.lookup(solved, self._layout(), self._layout().by, "collective")
-        return Predictor((Term((*reversed(nodes), root)),))
+        return Predictor((Lookup((*reversed(nodes), root)),))
 
     def _assumptions(self) -> list[str]:
         variances = {"within": self.within_variance}

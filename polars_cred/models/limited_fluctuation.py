@@ -9,14 +9,19 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups, blend
-from polars_cred.estimation import doubts, tables
+from polars_cred.estimation import tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+    no_observations,
+)
 from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience import covariates
 from polars_cred.experience.layout import Column, Layout, Rule, describe
-from polars_cred.results.record import Predictor, Term
+from polars_cred.results.record import Predictor
+from polars_cred.results.terms.lookups import Lookup
 
 volume, standard = pl.col("volume"), pl.col("standard")
 
@@ -126,9 +131,9 @@ class LimitedFluctuation(Model):
         )
         risks = risks.with_columns(z=(volume / standard).sqrt().clip(upper_bound=1).fill_null(0.0))
         risks = risks.with_columns(estimate=blend(observed, "z", "complement"))
-        return doubts.report(
-            risks, layout, run, doubts.no_observations(pl.col("collective").is_null())
-        )
+        return Diagnosis(
+            risks, layout, run, [no_observations(pl.col("collective").is_null())]
+        ).solved
 
     def _columns(self) -> list[str]:
         return ["z", "complement", "volume", *["standard"] * isinstance(self.standard, Column)]
@@ -143,7 +148,7 @@ class LimitedFluctuation(Model):
         if not isinstance(self.complement, str):
             return super()._predictor(solved, levels, dates)
         own = tables.lookup(solved, self._layout(), self._layout().path, "estimate")
-        return Predictor((Term((own,), default=self.complement),))
+        return Predictor((Lookup((own,), default=self.complement),))
 
     def _assumptions(self) -> list[str]:
         measure = "the weight" if self.volume is None else describe(self.volume)

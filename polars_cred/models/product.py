@@ -6,21 +6,22 @@ from typing import Any, ClassVar, overload
 
 import polars as pl
 
-from polars_cred.common import arguments, frames
+from polars_cred.common import arguments
 from polars_cred.common.expressions import as_float
-from polars_cred.common.frames import Frame, named
-from polars_cred.errors import CredibilityWarning, raising_findings, warn
-from polars_cred.estimation import driver, tables
+from polars_cred.common.frames import named
+from polars_cred.diagnostics import Diagnostic, warn
+from polars_cred.errors import ConvergenceError, DataError
+from polars_cred.estimation import tables
 from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
-from polars_cred.estimation.variance import weight
-from polars_cred.experience.experience import recipe
+from polars_cred.experience.checked import assign_status, drop_invalid, sort_cells
+from polars_cred.experience.experience import Experience
 from polars_cred.experience.layout import Column, Layout
-from polars_cred.experience.rows import select_together
 from polars_cred.fit import Fit
-from polars_cred.results.combination import combination
-from polars_cred.results.mismatches import mismatches
-from polars_cred.results.record import Record
+from polars_cred.results.products.checks import product_diagnostics
+from polars_cred.results.products.combination import combination
+from polars_cred.results.products.roles import decide_roles, stated_frequency
+from polars_cred.results.record import Record, Roles
 
 
 @overload
@@ -30,8 +31,9 @@ def combine(*parts: Model, **named: Model) -> Model: ...
 def combine(*parts: Fit | Model, **named: Fit | Model) -> Fit | Model:
     """One fit that predicts the product of these fits, or one model from these models.
 
-    Their factors may differ. Keywords name the parts. A product of models is fitted from one frame,
-    and is scored on the last one's loss for a unit of the first one's weight.
+    Their factors may differ. Keywords name the parts, and the name `frequency` says which part's
+    weight is the exposure. A product of models is fitted from one frame, and is scored on the last
+    part's loss for a unit of the frequency's weight.
 
     >>> import polars as pl, polars_cred as cred
     >>> rows = pl.DataFrame({"area": ["town", "country"], "years": 100, "n": [10, 5], "cost": 9000})
@@ -53,11 +55,10 @@ def combine(*parts: Fit | Model, **named: Fit | Model) -> Fit | Model:
     if len(given) < 2:
         raise ValueError("`combine` needs at least two fits, or two models.")
     if kind is Model:
-        return _product(given)
-    record, doubts = _combined([_with_name(fit._record, name) for name, fit in given], None)
-    for doubt in doubts:
-        warn(doubt)
-    return Fit(record)
+        return _product_of_models(given)
+    record = _product_of_fits([_with_name(fit._record, name) for name, fit in given])
+    warn(*(diagnostics := list(product_diagnostics(record))))
+    return Fit(_with_diagnostics(record, diagnostics))
 
 
 def _with_name(record: Record, name: str | None) -> Record:
@@ -68,45 +69,49 @@ def _with_name(record: Record, name: str | None) -> Record:
     return replace(record, name=name)
 
 
-def _combined(records: Sequence[Record], cells: pl.DataFrame | None) -> tuple[Record, list[str]]:
-    """Also gives what is doubtful about the product, and not about a part."""
-    record = combination(records, cells)
-    names = [part.name for part in record.parts if part.name]
-    if len(set(names)) < len(names):
-        raise ValueError(f"The parts need different names, and have {names}.")
-    doubts = list(mismatches(record))
-    return replace(
-        record, warnings=[*(record.warnings or ()), *doubts]
-    ) if doubts else record, doubts
+def _with_diagnostics(record: Record, more: list[Diagnostic]) -> Record:
+    return replace(record, diagnostics=[*(record.diagnostics or ()), *more]) if more else record
 
 
-def _product(given: list[tuple[str | None, Model]]) -> "ProductModel":
-    flat = [
-        each
-        for name, model in given
-        for each in (
-            zip(model.names, model.models, strict=True)
-            if isinstance(model, ProductModel)
-            else [(name, model)]
-        )
-    ]
-    first, last = (recipe(model._layout()) for _, model in (flat[0], flat[-1]))
-    follows = first["observation"] == f"loss {last['weight']}"
-    precedes = last["observation"] == f"loss {first['weight']}"
-    if (precedes and not follows) or flat[-1][0] == "frequency":
-        flat.reverse()
-    names, models = zip(*flat, strict=True)
-    frequency, severity = models[0], models[-1]
-    if severity.ratio is None:
-        cost = severity.loss
-    else:
-        cost = _number(severity.ratio) * _number(severity.weight)
-        cost = pl.when(_number(severity.weight) != 0).then(cost).otherwise(0.0)
-    by = max((model._layout().by_names for model in models), key=len)
+def _require_distinct(names: Sequence[str | None]) -> None:
+    given = [name for name in names if name]
+    if len(set(given)) < len(given):
+        raise ValueError(f"The parts need different names, and have {given}.")
+
+
+def _product_of_fits(records: Sequence[Record], roles: Roles | None = None) -> Record:
+    parts = [part for record in records for part in record.parts or (record,)]
+    _require_distinct([part.name for part in parts])
+    product = combination(parts, roles or decide_roles(parts))
+    if all(record.indicated is None for record in records):
+        return product
+    indicated = [_with_name(each.indicated or each, each.name) for each in records]
+    return replace(product, indicated=_product_of_fits(indicated, product.roles))
+
+
+def _product_of_models(given: list[tuple[str | None, Model]]) -> "ProductModel":
+    names: list[str | None] = []
+    models: list[Model] = []
+    for name, model in given:
+        names += model.names if isinstance(model, ProductModel) else [name]
+        models += model.models if isinstance(model, ProductModel) else [model]
+    _require_distinct(names)
+    if stated_frequency(names, list(map(arguments.given, models))) == len(models) - 1:
+        names, models = names[::-1], models[::-1]
+    first, last = models[0], models[-1]
+    cost = last.loss
+    if last.ratio is not None:
+        claims = _number(last.weight)
+        cost = pl.when(claims != 0).then(_number(last.ratio) * claims).otherwise(0.0)
     return ProductModel(
-        names, models, loss=cost, weight=frequency.weight, period=frequency.period, by=by,
-        on_invalid=frequency.on_invalid,
-    )  # fmt: skip
+        tuple(names),
+        tuple(models),
+        loss=cost,
+        weight=first.weight,
+        period=first.period,
+        by=max((model._layout().by_names for model in models), key=len),
+        on_invalid=first.on_invalid,
+    )
 
 
 def _number(column: Column | None) -> pl.Expr:
@@ -115,7 +120,11 @@ def _number(column: Column | None) -> pl.Expr:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ProductModel(Model):
-    """Its own cells have all the parts' keys. They give the table, and are what is scored."""
+    """Beside its parts' cells it has its own, by all the parts' keys.
+
+    They hold the last part's loss and the first part's weight. They give the table its observed
+    costs, and are what validation scores.
+    """
 
     names: tuple[str | None, ...]
     models: tuple[Model, ...]
@@ -128,9 +137,8 @@ class ProductModel(Model):
             raise ValueError(f"One model must have all the `by` columns, and they have {by}.")
 
     def _key_names(self) -> tuple[str, ...]:
-        layouts = (model._layout() for model in self.models)
-        keys = (key for layout in layouts for key in layout.key_names if key not in (self.by or ()))
-        return tuple(dict.fromkeys(keys))
+        keys = (key for model in self.models for key in model._key_names())
+        return tuple(key for key in dict.fromkeys(keys) if key not in (self.by or ()))
 
     def _layout(self) -> Layout:
         return replace(super()._layout(), squares=False)
@@ -138,32 +146,52 @@ class ProductModel(Model):
     def _parts(self) -> tuple[Model, ...]:
         return self.models
 
+    def _rated_units(self) -> list[tuple[str, ...]]:
+        return [unit for model in self.models for unit in model._rated_units()]
+
+    def _table(self, experience: Experience, run: Run) -> pl.DataFrame:
+        return self._fit(experience, run).table
+
+    def _fit(self, experience: Experience, run: Run) -> Record:
+        parts = [self._fit_part(place, own, run) for place, own in enumerate(experience._parts)]
+        roles, costs, layout = decide_roles(parts), None, self._layout()
+        # Only the data may show that another part is the frequency. The product's own cells then
+        # have the wrong weight, and it is put together as separate fits would be.
+        if roles.frequency == 0:
+            # The parts have reported the invalid rows.
+            cells = drop_invalid(assign_status(experience._cells, layout), layout)
+            costs = self._solve(sort_cells(cells, layout), run)
+        record = combination(parts, roles, costs)
+        diagnostics = list(product_diagnostics(record))
+        if not record.table["weight"].count():
+            problem = "The frequency is not the first part, so the table lacks the exposures."
+            diagnostics.append(Diagnostic(problem, "List the frequency first."))
+        record = _with_diagnostics(record, diagnostics)
+        run.diagnostics += record.diagnostics or []
+        return record
+
+    def _fit_part(self, place: int, experience: Experience, run: Run) -> Record:
+        name, model = self.names[place], self.models[place]
+        frequency = stated_frequency(self.names, list(map(arguments.given, self.models)))
+        own = Run(tick=run.tick, is_severity=frequency not in (None, place))
+        try:
+            record = model._fit(experience, own)
+        except (DataError, ConvergenceError) as error:
+            run.diagnostics += own.diagnostics
+            part = f"part {place + 1}" if name is None else repr(name)
+            raise type(error)(f"In {part}: {error}") from None
+        run.nothing_fitted = run.nothing_fitted or own.nothing_fitted
+        return _with_name(record, name)
+
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout = self._layout()
-        return tables.named(cells.select(*layout.path, "n", weight, "observed").collect(), layout)
-
-    def _of_parts(self, records: list[Record], cells: pl.DataFrame, run: Run) -> Record:
-        record, doubts = _combined(list(map(_with_name, records, self.names)), cells)
-        run.findings.extend(map(CredibilityWarning, doubts))
-        return record
+        return tables.named(cells.select(*layout.path, "n", "weight", "observed").collect(), layout)
 
     def _columns(self) -> list[str]:
         return []
 
     def _assumptions(self) -> list[str]:
         return []
-
-    def estimate(self, frame: Frame) -> Frame:
-        layout, source = self._layout(), frames.lazy(frame)
-        rows, dtypes = select_together(source, driver.layouts_of(self)), source.collect_schema()
-
-        def table() -> pl.DataFrame:
-            with raising_findings() as findings:
-                return driver.fit(self, driver.reduce(self, source), Run(findings)).table
-
-        keys = {name: dtypes[name] for name in layout.path_names.values()}
-        values = dict.fromkeys(["n", "weight", "observed", "estimate"], pl.Float64())
-        return frames.deferred(frame, rows, table, pl.Schema(keys | values))
 
     def __repr__(self) -> str:
         parts = zip(self.names, self.models, strict=True)

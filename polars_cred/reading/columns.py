@@ -5,7 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from polars_cred.errors import DataError, warn
+from polars_cred.diagnostics import Diagnostic, warn
+from polars_cred.errors import DataError
 from polars_cred.reading.dates import read_date
 from polars_cred.reading.grid import NATIVE, Grid
 from polars_cred.reading.numbers import MARKS, is_missing, plain_whole, read_numbers
@@ -81,7 +82,11 @@ class _Column:
             self.cells.is_in(odd.implode()).sum()
             < self.cells.is_in(self.values.implode()).sum() / 2
         ):
-            warn(f"{self.at(odd[0])}, which is not a {kind}, so the column is kept as text.")
+            warn(
+                Diagnostic(
+                    f"{self.at(odd[0])}, which is not a {kind}, so the column is kept as text."
+                )
+            )
 
     def possible(self) -> list[str]:
         return [way for way in self.ways or () if not self.readings[way].has_nulls()]
@@ -157,8 +162,10 @@ class _Column:
         if marked[mark].n_unique() < marked.height:
             twins = marked.filter(pl.col(mark).is_duplicated())["cell"]
             warn(
-                f"{self.at(twins[0])}, and the same number spelt otherwise. If they are codes, "
-                "name the column in `text_columns`."
+                Diagnostic(
+                    f"{self.at(twins[0])}, and the same number spelt otherwise. If they are codes, "
+                    "name the column in `text_columns`."
+                )
             )
         if shares or readings.is_empty() or readings["digits"].str.contains(f"[{mark}eE]").any():
             return readings[mark]
@@ -172,7 +179,11 @@ class _Column:
 
     def _dates(self, order: str) -> pl.Series:
         if (short := self.readings.filter("short")).height:
-            warn(f"{self.at(short['cell'][0])}. Two-digit years are read as 1969 to 2068.")
+            warn(
+                Diagnostic(
+                    f"{self.at(short['cell'][0])}. Two-digit years are read as 1969 to 2068."
+                )
+            )
         moments = self.readings[order]
         return moments.dt.date() if (moments == moments.dt.truncate("1d")).all() else moments
 
@@ -206,7 +217,11 @@ class _Column:
         gaps = text.to_frame("cell").filter(is_missing(cell))["cell"]
         sure = gaps.str.contains(_NO_LABEL)
         if (kept := gaps.filter(~sure)).len():
-            warn(f"{self.at(kept[0])}. It is kept as a label; if it is a gap, make it null.")
+            warn(
+                Diagnostic(
+                    f"{self.at(kept[0])}. It is kept as a label; if it is a gap, make it null."
+                )
+            )
         return text.replace(gaps.filter(sure).unique(), None) if sure.any() else text
 
 

@@ -6,7 +6,8 @@ import re
 
 import numpy as np
 
-from polars_cred.errors import DataError, warn
+from polars_cred.diagnostics import Diagnostic, warn
+from polars_cred.errors import DataError
 
 # Longest first: UTF-32's mark starts with UTF-16's.
 _MARKS = {
@@ -112,8 +113,10 @@ def _code_page(content: bytes) -> str:
     best, *rivals = (text for text in readings if flaws[text] == min(flaws.values()))
     if rivals or any(flaws[best]) or readings[best] != _CODE_PAGES[0]:
         warn(
-            f"The file does not say its encoding. It was read as {readings[best]}, which gives "
-            f"{best[:60]!r}. If those letters are wrong, pass `encoding`."
+            Diagnostic(
+                f"The file does not say its encoding. It was read as {readings[best]}, which gives "
+                f"{best[:60]!r}. If those letters are wrong, pass `encoding`."
+            )
         )
     return readings[best]
 

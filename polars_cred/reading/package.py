@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
-from polars_cred.errors import DataError, counted, warn
+from polars_cred.diagnostics import Diagnostic, warn
+from polars_cred.errors import DataError, counted
 from polars_cred.reading.grid import MOST_CELLS, fits
 
 MOST_UNPACKED_BYTES = 500_000_000
@@ -124,8 +125,11 @@ class Package:
             )
         if zeros:
             warn(
-                f"The sheet {name!r} has {counted(len(zeros), 'formula')} with the value 0, such "
-                f"as {b''.join(zeros[0]).decode()}, which may never have been calculated. {cure}"
+                Diagnostic(
+                    f"The sheet {name!r} has {counted(len(zeros), 'formula')} with the value 0, "
+                    f"such as {b''.join(zeros[0]).decode()}, which may never have been "
+                    f"calculated. {cure}"
+                )
             )
 
 

@@ -4,7 +4,8 @@ import itertools
 
 import polars as pl
 
-from polars_cred.errors import DataError, counted, warn
+from polars_cred.diagnostics import Diagnostic, warn
+from polars_cred.errors import DataError, counted
 from polars_cred.reading.grid import NATIVE, Grid
 from polars_cred.reading.header import find_header, is_units, require_one_row, second_table
 from polars_cred.reading.numbers import is_missing, numbers_in
@@ -28,8 +29,10 @@ def find_table(
         if row_names != "no" and _has_row_names(body, width):
             if row_names == "perhaps":
                 warn(
-                    "Every row has one field more than the header, so the first is taken for R's "
-                    "row names. If it is data, the columns are shifted, so mend the file."
+                    Diagnostic(
+                        "Every row has one field more than the header, so the first is taken for "
+                        "R's row names. If it is data, the columns are shifted, so mend the file."
+                    )
                 )
             body, header, width = _with_row_names(body, header, width)
         if is_units(body, 0):
@@ -86,7 +89,7 @@ def _distinct(names: list[str]) -> list[str]:
         taken.add(own := next(free) if name in given else name)
         given[own] = name
     if renamed := [own for own, name in given.items() if own != name]:
-        warn(f"Names repeat in the header, so the later columns are called {renamed}.")
+        warn(Diagnostic(f"Names repeat in the header, so the later columns are called {renamed}."))
     return list(given)
 
 
@@ -170,5 +173,7 @@ def _leave_out(grid: Grid, rows: pl.Series, what: str, cure: str = "") -> Grid:
     if not (count := int(rows.sum())):
         return grid
     shown = ", ".join(grid.show(row) for row in rows.arg_true().head(3))
-    warn(f"Left out {counted(count, 'row')} {what}: {shown}{', …' * (count > 3)}.{cure}")
+    warn(
+        Diagnostic(f"Left out {counted(count, 'row')} {what}: {shown}{', …' * (count > 3)}.{cure}")
+    )
     return grid.filter(~rows)

@@ -3,7 +3,8 @@
 import numpy as np
 import polars as pl
 
-from polars_cred.errors import DataError, warn
+from polars_cred.diagnostics import Diagnostic, warn
+from polars_cred.errors import DataError
 from polars_cred.numerics.arrays import Index, Vector
 from polars_cred.reading.grid import Grid
 from polars_cred.reading.numbers import MARKS, plain_whole, read_numbers
@@ -60,7 +61,12 @@ def find_totals(body: Grid) -> pl.Series:
             "not show it. Remove it, or pass keep_totals=True if it is data."
         )
     if (doubtful := ~totals & (mentions | ((set_apart | proven) & (sums > 0)))).any():
-        warn(f"Kept as data, but it may be a total: {body.show(int(rows[doubtful][0]))}. Check it.")
+        warn(
+            Diagnostic(
+                f"Kept as data, but it may be a total: {body.show(int(rows[doubtful][0]))}. Check "
+                "it."
+            )
+        )
     return pl.repeat(False, height, eager=True).scatter(rows[totals], True)
 
 

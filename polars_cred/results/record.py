@@ -1,67 +1,66 @@
 """Everything that a fit holds, as plain data. No model class or expression is part of it."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import polars as pl
 
-# The roles of an interaction's two factors in its `tables`.
-SIDES = ("first", "second")
-# Two counts within this factor of each other may be meant for the same claims.
-_NEAR = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """One part of a prediction.
-
-    Its value comes from the first of `lookups` that knows the row's keys (a lookup is a frame of
-    keys and, last, a value), or else from `default`: a number, or a column of the row. It is then
-    multiplied by the row's column `times`.
-
-    `along` has further lookups, by portfolio. With "origin", `times` is measured from it. With
-    "growth" too, the factor is the exponential of that times this. With "step" too, `times` is a
-    period: it may be absent, it is then one step from the origin, and it cannot lie before it.
-
-    A tariff's term has a `kind` and a `name`. Unless it is a slope, `levels` has its table. Its
-    `prior` is on the scale on which effects add up. With "levels", that is the `variance` for each
-    row of the table, and its effect's `pull`: how far one standard error of that variance moves it.
-    With "portfolios", it is each one's variances, and a map has its "pairs" too. Without any, the
-    term is not shrunk.
-
-    An ordered factor has the "curve" in its `tables`: its levels' keys, effects and complements.
-    An interaction has "effects", and for each of SIDES the first key of each band with a number.
-    The sum of a row's two numbers is its place among the effects.
-    """
-
-    lookups: tuple[pl.DataFrame, ...]
-    default: float | str | None = None
-    times: str | None = None
-    times_is_date: bool = False
-    along: dict[str, pl.DataFrame] = field(default_factory=dict)
-    kind: str | None = None
-    name: str | None = None
-    prior: dict[str, pl.DataFrame] = field(default_factory=dict)
-    # What a kind needs beyond `lookups` to find a row's value.
-    tables: dict[str, pl.DataFrame] = field(default_factory=dict)
-
-    @property
-    def has_levels(self) -> bool:
-        return self.kind not in (None, "slope")
-
-    @property
-    def is_ordered(self) -> bool:
-        return "curve" in self.tables
+from polars_cred.diagnostics import Diagnostic
+from polars_cred.numerics.arrays import Array, Vector
+from polars_cred.results.terms.factors import FittedFactor
+from polars_cred.results.terms.lookups import Lookup
+from polars_cred.results.terms.slope import FittedSlope
+from polars_cred.results.terms.term import FittedTerm, Link, link_of
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    terms: tuple[Term, ...]
-    combine: Literal["sum", "product"] = "sum"
+    """A prediction is the sum or the product of the terms. A tariff's first is its collective."""
+
+    terms: tuple[FittedTerm, ...]
+    multiplies: bool = False
     # A column that multiplies the result.
     base_rate: str | None = None
+
+    @property
+    def link(self) -> Link:
+        return link_of(self.multiplies)
+
+    @property
+    def collective(self) -> pl.DataFrame:
+        """A tariff's lookup of each portfolio's rate where every effect is neutral."""
+        first = self.terms[0]
+        assert isinstance(first, Lookup)
+        return first.lookups[0]
+
+    @property
+    def collectives(self) -> Vector:
+        return self.collective[:, -1].to_numpy()
+
+    @property
+    def factors(self) -> list[FittedFactor]:
+        """A tariff's terms that have an effect for each level. Other models have none."""
+        return [term for term in self.terms if isinstance(term, FittedFactor)]
+
+    @property
+    def slopes(self) -> list[FittedSlope]:
+        """A tariff's regressors."""
+        return [term for term in self.terms if isinstance(term, FittedSlope)]
+
+    @property
+    def varies_in_cells(self) -> bool:
+        """Whether rows with the same keys can get different predictions."""
+        return self.base_rate is not None or any(term.reads_a_number for term in self.terms)
+
+
+class Roles(NamedTuple):
+    """What the parts of a product are, by their place. See `products/roles.py`."""
+
+    # The part whose weight is the exposure.
+    frequency: int = 0
+    # The other of two parts, if its weight is the claims that the frequency counts.
+    severity: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,61 +75,90 @@ class Record:
     # Rows, weight and loss: "used", "empty" (no observation) and "left_out" (invalid).
     data: dict[str, dict[str, float]]
     # None for a fit of format 1, which did not keep them.
-    warnings: list[str] | None
+    diagnostics: list[Diagnostic] | None
     # The "version" and the "date" of the fit, and the "periods" that it covers, where known.
     origin: dict[str, str]
+    # Whether no observed loss was negative.
     never_negative: bool
+    # False if the estimates are not on the scale of the observations, as a tail shape is not.
+    estimates_rates: bool
+    # A row for each portfolio, in order. Its `by` keys are named by position.
     balance: pl.DataFrame
     table: pl.DataFrame
     parameters: pl.DataFrame
-    levels: dict[str, pl.DataFrame]
     predictor: Predictor
-    # By their `row` in the table. For a tariff's standard errors: the cells, with their `weight`,
-    # the GLM's `working` weight, the `dispersion` and each `regressor_<i>`, and beside those any
-    # `base` rate. For a trend's chart: the largest risks' `weight` and `observed` mean along the
-    # first regressor, `x`.
-    design: pl.DataFrame | None = None
+    # The tables of `levels` that belong to no term, such as a hierarchy's.
+    other_levels: dict[str, pl.DataFrame]
+    # For a tariff's standard errors: the cells, by their `row` in the table, with their `weight`,
+    # the GLM's `working` weight, the `dispersion`, each `regressor_<i>` and any `base` rate.
+    cells: pl.DataFrame | None = None
+    # For a trend's chart: the largest risks, by their `row` in the table, with their `weight` and
+    # `observed` mean at values `x` of the first regressor.
+    observed_points: pl.DataFrame | None = None
     # The fits whose product this is.
     parts: tuple["Record", ...] = ()
-    # What a part is called in its product, if it was given a name.
+    roles: Roles = Roles()
+    # What a part is called in its product, if the user gave it a name.
     name: str | None = None
     # The fit before any of its relativities was selected.
     indicated: "Record | None" = None
 
+    @property
+    def levels(self) -> dict[str, pl.DataFrame]:
+        return self.other_levels | {term.name: term.levels for term in self.predictor.factors}
 
-def part_names(record: Record, parts: Sequence[Record]) -> list[str]:
-    """What these of its parts are called."""
-    every = record.parts or (record,)
-    names = {id(part): f"fit {number}" for number, part in enumerate(every, 1)}
-    frequency = weighted_by_exposure(every)
-    if (severity := severity_of(frequency, every)) is not None:
-        names = {id(frequency): "frequency", id(severity): "severity"}
-    return [part.name or names[id(part)] for part in parts]
+    @property
+    def tariff_cells(self) -> pl.DataFrame:
+        assert self.cells is not None
+        return self.cells
+
+    @property
+    def portfolio_keys(self) -> list[pl.Series]:
+        """The `by` columns under the user's names, with a row for each portfolio."""
+        return [key.alias(name) for key, name in zip(self.balance, self.by, strict=False)]
+
+    @property
+    def each_part(self) -> tuple["Record", ...]:
+        """The parts of a product, with the frequency first. Any other fit is its own only part."""
+        return tuple(self.parts[place] for place in self.part_order) or (self,)
+
+    @property
+    def part_order(self) -> list[int]:
+        """The places in `parts` of `each_part`."""
+        return sorted(range(len(self.parts)), key=lambda place: place != self.roles.frequency)
+
+    @property
+    def key_dtypes(self) -> dict[str, pl.DataType]:
+        return {name: part.table.schema[name] for part in self.each_part for name in part.keys}
+
+    @property
+    def has_relativities(self) -> bool:
+        if self.parts:
+            return all(part.has_relativities and part.predictor.multiplies for part in self.parts)
+        return bool(self.predictor.factors)
+
+    def name_of(self, part: "Record") -> str:
+        """What one of its parts is called."""
+        place = [each is part for each in self.parts or (self,)].index(True)
+        return part_names(self.parts or (self,), self.roles)[place]
+
+    def parameter(self, name: str, term: str | None = None) -> Vector:
+        """Its value in each portfolio."""
+        return self.parameters["value"].filter(self._is_parameter(name, term)).to_numpy()
+
+    def with_parameter(self, name: str, term: str | None, values: Array) -> "Record":
+        rows = self._is_parameter(name, term).arg_true()
+        column = self.parameters["value"].clone().scatter(rows, pl.Series(values, nan_to_null=True))
+        return replace(self, parameters=self.parameters.with_columns(column))
+
+    def _is_parameter(self, name: str, term: str | None) -> pl.Series:
+        return (self.parameters["parameter"] == name) & self.parameters["term"].eq_missing(term)
 
 
-def severity_of(frequency: Record, parts: Sequence[Record]) -> Record | None:
-    """The other of two parts, if its weight is this one's loss: the same claims, or nearly."""
-    others = [part for part in parts if part is not frequency]
-    if len(others) != 1:
-        return None
-    (other,), claims = others, frequency.data["used"]["loss"]
-    if (frequency.name, other.name) == ("frequency", "severity") or counts_agree(frequency, other):
-        return other
-    weights, losses = (
-        {part.arguments.get(name, part.arguments.get(fallback)) for part in parts}
-        for name, fallback in [("weight", "weight"), ("loss", "ratio")]
-    )
-    near = claims / _NEAR < other.data["used"]["weight"] < claims * _NEAR
-    return other if near and len(weights) == len(losses) == 2 else None
-
-
-def counts_agree(frequency: Record, severity: Record) -> bool:
-    claims, weight = frequency.data["used"]["loss"], severity.data["used"]["weight"]
-    return math.isclose(claims, weight, rel_tol=1e-9)
-
-
-def weighted_by_exposure(parts: Sequence[Record]) -> Record:
-    paired = [part for part in parts if severity_of(part, parts)]
-    named = [part for part in parts if part.name == "frequency"]
-    exact = [part for part in paired if any(counts_agree(part, o) for o in parts if o is not part)]
-    return [*named, *exact, *paired, parts[0]][0]
+def part_names(parts: Sequence[Record], roles: Roles) -> list[str]:
+    """Each part's own name, or else its role, or else its number."""
+    by_role = {roles.frequency: "frequency", roles.severity: "severity"}
+    return [
+        part.name or (f"fit {place + 1}" if roles.severity is None else by_role[place])
+        for place, part in enumerate(parts)
+    ]

@@ -9,7 +9,7 @@ from polars_cred.common import arguments, frames
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import quotient
 from polars_cred.common.frames import Frame
-from polars_cred.errors import warn
+from polars_cred.diagnostics import Diagnostic, warn
 from polars_cred.experience.inputs import Inputs, is_bad, named_estimates
 from polars_cred.experience.layout import Column
 from polars_cred.numerics.segments import ratio
@@ -127,8 +127,11 @@ def _with_interval(cells: pl.DataFrame, level: float) -> pl.DataFrame:
     surprise = quotient((actual - expected) ** 2, expected).median()
     if cells.select((unmeasured & (surprise > _MOST_SURPRISE)).any()).item():
         warn(
-            "No group has rows to measure the noise on, so the intervals take the losses for claim "
-            "counts, and they differ far more than counts would. For amounts, give rows by policy."
+            Diagnostic(
+                "No group has rows to measure the noise on, so the intervals take the losses for "
+                "claim counts, and they differ far more than counts would.",
+                "For amounts, give rows by policy.",
+            )
         )
     overall = pl.when(unmeasured).then(1.0).otherwise(overall)
     claims = pl.min_horizontal(quotient(basis**2, squares).fill_null(0), rows - 1).clip(

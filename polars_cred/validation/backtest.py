@@ -1,31 +1,43 @@
 """Score models on periods that they have not seen. See docs/validation.md."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import polars as pl
 
 from polars_cred.common import arguments, frames
 from polars_cred.common.frames import Frame
-from polars_cred.errors import DataError, Findings, TooLittleData, raising_findings
+from polars_cred.diagnostics import Diagnostic, warning_afterwards
+from polars_cred.errors import DataError, TooLittleData, show
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model
 from polars_cred.experience.batching import reduce_in_batches
 from polars_cred.experience.checked import assign_status
 from polars_cred.experience.input_report import report_input
-from polars_cred.experience.layout import Layout, show
+from polars_cred.experience.layout import Layout
 from polars_cred.experience.rows import MICROSECONDS_A_DAY, select_together
-from polars_cred.experience.rules import OBSERVED, status
-from polars_cred.validation.baselines import BASELINES, scores_by_period, when, with_baselines
+from polars_cred.experience.rules import OBSERVED, status, weight
+from polars_cred.validation.baselines import (
+    BASELINES,
+    scores_by_period,
+    when,
+    with_baselines,
+    with_is_new,
+)
 from polars_cred.validation.measures import SCORES
 from polars_cred.validation.splits import (
     Models,
     Splits,
+    add_diagnostics,
     all_keys,
     in_time_order,
     named_models,
     require_comparable,
     split_by,
 )
+
+# A backtest warns if it leaves out more than this share of the weight.
+_MOST_UNSCORED = 1 / 3
 
 
 @arguments.suggesting
@@ -45,10 +57,11 @@ def backtest(
 
     Args:
         models: A model, a list, or a mapping from names. They must share their `ratio` or `loss`
-            and their `weight`. The first one's keys say what a risk is.
+            and their `weight`. The first one's keys define the two baselines.
         period: The column to step through.
         start: The first period to predict. Left out: the first for which all can be fitted.
-        new_risks: Also score risks that had no weight before. Their own mean is the collective.
+        new_risks: Also score the rows whose risk, or level of a tariff's factor, had no weight
+            before.
         power: The deviance's: 1 for Poisson, 2 for gamma, or Tweedie between.
 
     >>> import polars_cred as cred
@@ -63,8 +76,7 @@ def backtest(
     if period in ("model", *SCORES):
         raise ValueError(f"Column {period!r} is named like a column of the result. Rename it.")
     source = frames.lazy(frame)
-    own: list[Layout] = [model._layout() for model in named.values()]
-    require_comparable(own)
+    require_comparable(named.values())
     every: list[Layout] = [
         layout for model in named.values() for layout in driver.layouts_of(model)
     ]
@@ -75,26 +87,52 @@ def backtest(
         {"model": pl.String(), period: dtypes[period], **dict.fromkeys(SCORES, pl.Float64())}
     )
 
-    def scores(findings: Findings) -> pl.DataFrame:
+    def scores(diagnostics: list[Diagnostic]) -> pl.DataFrame:
         actual, *reduced = reduce_in_batches(rows, layouts)
-        report_input(target, actual := assign_status(actual, target), findings)
-        actual = with_baselines(actual.filter(status == OBSERVED), target, own[0], in_time=True)
-        splits = Splits.of(named, reduced, dtypes, in_time=True)
+        report_input(target, actual := assign_status(actual, target), diagnostics)
+        actual = with_baselines(actual.filter(status == OBSERVED), target, every[0], in_time=True)
+        units = dict.fromkeys(unit for model in named.values() for unit in model._rated_units())
+        actual = with_is_new(actual, target, units)
+        splits = Splits.of(named, reduced, dtypes, in_time=True, is_scored=True)
         predicted = _predictions(splits, actual, target, start, dtypes)
-        findings.extend(finding for each in splits for finding in each.findings())
-        table = scores_by_period(predicted, [*named, *BASELINES], power, new_risks=new_risks)
+        add_diagnostics(splits, diagnostics)
+        if not new_risks:
+            # A row is scored only if it has every prediction.
+            predicted = predicted.with_columns(
+                pl.when(~pl.col("is_new")).then(pl.col(BASELINES[0]))
+            )
+        diagnostics.extend(_much_unscored(predicted, len(named), new_risks))
+        table = scores_by_period(predicted, [*named, *BASELINES], power)
         table.columns = schema.names()
         return table
 
     def compute() -> pl.DataFrame:
-        with raising_findings() as findings:
-            return scores(findings)
+        with warning_afterwards() as diagnostics:
+            return scores(diagnostics)
 
     return frames.deferred(frame, rows, compute, schema)
 
 
+def _much_unscored(predicted: pl.DataFrame, models: int, new_risks: bool) -> Iterator[Diagnostic]:
+    def share(rows: pl.Expr) -> float:
+        return float(predicted.select(weight.filter(rows).sum() / weight.sum()).item())
+
+    unpriced = pl.any_horizontal(pl.col(str(index)).is_null() for index in range(models))
+    new = pl.col("is_new") & ~unpriced & (not new_risks)
+    if (unscored := share(unpriced | new)) <= _MOST_UNSCORED:
+        return
+    problem = f"{unscored:.0%} of the weight is not scored, mostly because"
+    if share(new) > share(unpriced):
+        yield Diagnostic(
+            f"{problem} its risks or levels are new.", "Pass new_risks=True to score it."
+        )
+    else:
+        cure = "Check for new `by` portfolios, or start later."
+        yield Diagnostic(f"{problem} a model cannot price it.", cure)
+
+
 def _target(layouts: list[Layout], period: str) -> Layout:
-    """What is scored: each period's sums, by all the models' keys together."""
+    """What is scored: a sum for each period and each combination of all the models' keys."""
     regressors = [
         each.covariates[ours] for each in layouts if each.split_periods for ours in each.regressors
     ]
@@ -147,8 +185,9 @@ def _predictions(
             failure = DataError(f"Fitting {model.name} before {show(periods[index])}: {error}")
             if parts or start is not None or not isinstance(error, TooLittleData):
                 raise failure from error
+            # This period is not scored, so what its other fits gave does not matter.
             for each in splits:
-                each.forget()
+                each.diagnostics.clear()
             continue
         parts.append(rows.hstack([values.alias(str(i)) for i, values in enumerate(columns)]))
     if not parts:

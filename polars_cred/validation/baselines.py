@@ -1,6 +1,6 @@
 """The baselines of a backtest or a cross-validation, and its table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
@@ -16,30 +16,46 @@ when = pl.col("period")
 def with_baselines(
     actual: pl.DataFrame, target: Layout, first: Layout, *, in_time: bool
 ) -> pl.DataFrame:
-    """The means of the earlier periods, or of the other folds."""
+    """Add the means of the earlier periods, or of the other folds, by the `first` model's keys.
+
+    A risk that had no weight there has the collective mean as its own.
+    """
+    actual = _with_seen_mean(actual, target, first.by_names + first.key_names, "own_mean", in_time)
+    actual = _with_seen_mean(actual, target, first.by_names, "collective_mean", in_time)
+    return actual.with_columns(pl.coalesce(BASELINES))
+
+
+def with_is_new(
+    actual: pl.DataFrame, target: Layout, units: Iterable[Sequence[str]]
+) -> pl.DataFrame:
+    """Add `is_new`: whether any of a row's units, such as its policy, had no weight before."""
+    ours = {name: key for key, name in target.path_names.items()}
+    order = when.rank("dense")
+    first = (Groups([ours[name] for name in unit]).over(pl.min("order")) for unit in units)
+    is_new = pl.any_horizontal(pl.col("order") == each for each in first)
+    return actual.with_columns(order=order).with_columns(is_new=is_new).drop("order")
+
+
+def _with_seen_mean(
+    actual: pl.DataFrame, target: Layout, names: Sequence[str], alias: str, in_time: bool
+) -> pl.DataFrame:
     ours = {name: key for key, name in target.path_names.items()}
 
     def elsewhere(total: pl.Expr) -> pl.Expr:
         before = total.cum_sum().shift(fill_value=0.0)
         return before if in_time else before + total.cum_sum(reverse=True).shift(-1, fill_value=0.0)
 
-    def seen_mean(names: Sequence[str], alias: str) -> pl.DataFrame:
-        keys = [ours[name] for name in names]
-        sums = actual.group_by(*keys, "period").agg(weight.sum(), loss.sum()).sort("period")
-        seen = (Groups(keys).over(elsewhere(total)) for total in (loss, weight))
-        means = sums.select(*keys, when, quotient(*seen).alias(alias))
-        return actual.join(means, on=[*keys, "period"])
-
-    actual = seen_mean(first.by_names + first.key_names, "own_mean")
-    return seen_mean(first.by_names, "collective_mean")
+    keys = [ours[name] for name in names]
+    sums = actual.group_by(*keys, "period").agg(weight.sum(), loss.sum()).sort("period")
+    seen = (Groups(keys).over(elsewhere(total)) for total in (loss, weight))
+    means = sums.select(*keys, when, quotient(*seen).alias(alias))
+    return actual.join(means, on=[*keys, "period"])
 
 
 def scores_by_period(
-    predicted: pl.DataFrame, names: list[str], power: float, *, new_risks: bool, gini: bool = False
+    predicted: pl.DataFrame, names: list[str], power: float, *, gini: bool = False
 ) -> pl.DataFrame:
     columns = [*map(str, range(len(names) - len(BASELINES))), *BASELINES]
-    if new_risks:
-        predicted = predicted.with_columns(pl.coalesce(BASELINES))
-    found = measures(predicted, columns, ["period"], power, gini=gini, pooled=True)
+    scores = measures(predicted, columns, ["period"], power, gini=gini, pooled=True)
     model = pl.col("estimate").replace_strict(dict(zip(columns, names, strict=True))).alias("model")
-    return found.select(model, when, *SCORES, *["gini"] * gini)
+    return scores.select(model, when, *SCORES, *["gini"] * gini)

@@ -4,7 +4,7 @@ import polars as pl
 
 from polars_cred.common import arguments, frames
 from polars_cred.common.frames import Frame, named
-from polars_cred.errors import raising_findings
+from polars_cred.diagnostics import warning_afterwards
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model
 from polars_cred.experience.batching import reduce_in_batches
@@ -13,7 +13,12 @@ from polars_cred.experience.layout import Column, Layout
 from polars_cred.experience.rows import resolve, select_together
 from polars_cred.experience.rules import OBSERVED, status, weight
 from polars_cred.validation.baselines import BASELINES, scores_by_period, with_baselines
-from polars_cred.validation.held_out import check_folds, estimates, fold_labels, observation_keys
+from polars_cred.validation.held_out import (
+    check_folds,
+    fold_labels,
+    held_out_estimates,
+    observation_keys,
+)
 from polars_cred.validation.measures import SCORES
 from polars_cred.validation.splits import Models, named_models, require_comparable
 
@@ -28,7 +33,7 @@ def cross_validate(
 
     Args:
         models: A model, a list, or a mapping from names. They must share their `ratio` or `loss`
-            and their `weight`. The first one's keys say what a risk is.
+            and their `weight`. The first one's keys define the two baselines.
         folds: Their number, or a column that names each row's fold.
         seed: For dealing the rows into a number of folds.
         power: The deviance's: 1 for Poisson, 2 for gamma, or Tweedie between.
@@ -42,11 +47,8 @@ def cross_validate(
     chosen: dict[str, Model] = named_models(models)
     source = frames.lazy(frame)
     arguments.number("power", power, at_least=1, at_most=2)
-    layouts, dtypes = (
-        [model._layout() for model in chosen.values()],
-        source.collect_schema(),
-    )
-    require_comparable(layouts)
+    dtypes = source.collect_schema()
+    require_comparable(chosen.values())
     layouts = [layout for model in chosen.values() for layout in driver.layouts_of(model)]
     select_together(source, layouts)
     check_folds(folds, seed, dtypes)
@@ -57,25 +59,25 @@ def cross_validate(
 
     def scores() -> pl.DataFrame:
         rows = source.collect()
-        with raising_findings() as findings:
+        with warning_afterwards() as diagnostics:
             labels = fold_labels(rows, folds, seed, layouts)
-            found = estimates(rows, chosen, labels, findings)
-            actual = _observations(rows, layouts, labels, found)
-        table = scores_by_period(actual, [*chosen, *BASELINES], power, new_risks=True, gini=True)
+            prices = held_out_estimates(rows, chosen, labels, diagnostics, is_scored=True)
+            actual = _observations(rows, layouts, labels, prices)
+        table = scores_by_period(actual, [*chosen, *BASELINES], power, gini=True)
         return table.rename({"period": "fold"}).cast(schema)
 
     return frames.deferred(frame, source, scores, schema)
 
 
 def _observations(
-    rows: pl.DataFrame, layouts: list[Layout], labels: pl.Series, found: list[pl.Series]
+    rows: pl.DataFrame, layouts: list[Layout], labels: pl.Series, prices: list[pl.Series]
 ) -> pl.DataFrame:
     """What is scored, with the prediction of model i as column `str(i)`, and with the baselines."""
     first, prefix = layouts[0], "_".join(["ours", *rows.columns])
     rows = rows.hstack(
         [
             labels.alias(f"{prefix} fold"),
-            *(each.alias(f"{prefix}{i}") for i, each in enumerate(found)),
+            *(each.alias(f"{prefix}{i}") for i, each in enumerate(prices)),
         ]
     )
     keys = observation_keys(layouts)
@@ -86,7 +88,7 @@ def _observations(
         if first.weight is None
         else resolve(first.weight, rows.schema)[0].cast(pl.Float64)
     )
-    rates = {str(index): named(f"{prefix}{index}") for index in range(len(found))}
+    rates = {str(index): named(f"{prefix}{index}") for index in range(len(prices))}
     target = Layout(
         key_names=tuple(keys),
         by_names=(),

@@ -7,13 +7,21 @@ import polars as pl
 
 from polars_cred.common import arguments, frames
 from polars_cred.common.frames import Frame, named
-from polars_cred.errors import DataError, Findings, TooLittleData, counted, raising_findings
+from polars_cred.diagnostics import Diagnostic, warning_afterwards
+from polars_cred.errors import DataError, TooLittleData, counted
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model
 from polars_cred.experience.batching import reduce_in_batches
 from polars_cred.experience.layout import Column, Layout, describe
 from polars_cred.experience.rows import resolve, select_together
-from polars_cred.validation.splits import Splits, all_keys, in_time_order, named_models, split_by
+from polars_cred.validation.splits import (
+    Splits,
+    add_diagnostics,
+    all_keys,
+    in_time_order,
+    named_models,
+    split_by,
+)
 
 
 @arguments.suggesting
@@ -56,10 +64,12 @@ def held_out(
     schema = frames.with_column(source.collect_schema(), name)
 
     def with_estimates(rows: pl.DataFrame) -> pl.DataFrame:
-        with raising_findings() as findings:
+        with warning_afterwards() as diagnostics:
             labels = fold_labels(rows, split, seed, layouts, in_time=folds is None)
-            (found,) = estimates(rows, models, labels, findings, period)
-        return rows.hstack([found.alias(name)])
+            (prices,) = held_out_estimates(
+                rows, models, labels, diagnostics, period, is_scored=False
+            )
+        return rows.hstack([prices.alias(name)])
 
     return frames.deferred(frame, source, lambda: with_estimates(source.collect()), schema)
 
@@ -111,14 +121,16 @@ def fold_labels(
     return labels
 
 
-def estimates(
+def held_out_estimates(
     rows: pl.DataFrame,
     models: Mapping[str, Model],
     labels: pl.Series,
-    findings: Findings,
+    diagnostics: list[Diagnostic],
     period: str | None = None,
+    *,
+    is_scored: bool,
 ) -> list[pl.Series]:
-    """Each model's, for every row. With `period`, that is the column that the labels are of."""
+    """Each model's estimate for every row. The labels are folds, or else values of `period`."""
     in_time = period is not None
     column = "_".join(["fold", *rows.columns])
     layouts = [
@@ -128,8 +140,9 @@ def estimates(
         select_together(rows.hstack([labels.alias(column)]).lazy(), layouts), layouts
     )
     distinct = in_time_order(labels, period) if period is not None else labels.unique().sort()
-    found = []
-    for splits in Splits.of(models, reduced, rows.schema, in_time=in_time):
+    every = Splits.of(models, reduced, rows.schema, in_time=in_time, is_scored=is_scored)
+    prices = []
+    for splits in every:
         values = np.full(rows.height, np.nan)
         for index, experience in enumerate(splits.experiences(distinct)):
             own, label = labels == distinct.slice(index, 1), distinct[index]
@@ -139,7 +152,7 @@ def estimates(
                 ).to_numpy()
             except TooLittleData as error:
                 if not in_time or np.isfinite(values).any() or index + 1 == len(distinct):
-                    splits.note(f"Those rows are null. {error}", label)
-        findings.extend(splits.findings())
-        found.append(pl.Series(values, nan_to_null=True))
-    return found
+                    splits.note(Diagnostic(f"Those rows are null. {error}", topic="null"), label)
+        prices.append(pl.Series(values, nan_to_null=True))
+    add_diagnostics(every, diagnostics)
+    return prices

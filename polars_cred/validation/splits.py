@@ -1,31 +1,28 @@
 """Fit on some of the rows and price the others, from one reduction of them all."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import polars as pl
 
 from polars_cred.common import arguments
-from polars_cred.errors import (
-    CredibilityWarning,
-    DataError,
-    Findings,
-    NothingFittedWarning,
-    TooLittleData,
-)
+from polars_cred.diagnostics import Diagnostic, each_once
+from polars_cred.errors import DataError, TooLittleData, show
 from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model, require_model
 from polars_cred.estimation.run import Run
 from polars_cred.experience.experience import Experience, recipe
-from polars_cred.experience.layout import Layout, show
-from polars_cred.results.predict import predict
+from polars_cred.experience.input_report import is_about_input
+from polars_cred.experience.layout import Layout
+from polars_cred.results.prediction.predict import estimates
 from polars_cred.results.record import Record
 from polars_cred.validation.baselines import BASELINES
 
 Models = Model | Sequence[Model] | Mapping[str, Model]
-_DRIFT = (
+_DRIFT = Diagnostic(
     "The risks drift, but folds can only price a row at the next period's rate, and not at its "
-    "own. That is unfair to this model. Use `backtest`, or `held_out` with `period`."
+    "own. That is unfair to this model.",
+    "Use `backtest`, or `held_out` with `period`.",
 )
 
 
@@ -49,13 +46,13 @@ def named_models(models: Models) -> dict[str, Model]:
     return named
 
 
-def require_comparable(layouts: Sequence[Layout]) -> None:
-    first, *others = recipes = [recipe(layout) for layout in layouts]
+def require_comparable(models: Collection[Model]) -> None:
+    first, *others = recipes = [recipe(model._layout()) for model in models]
     for part in ("observation", "weight"):
         if any(other[part] != first[part] for other in others):
             found = ", ".join(each[part] for each in recipes)
             raise ValueError(f"To be compared, the models must have the same {part}, not: {found}.")
-    if any("Pareto" in rule.name for layout in layouts for rule in layout.observation_rules):
+    if not all(model._estimates_rates() for model in models):
         raise ValueError("A Pareto tail shape does not predict the observations.")
 
 
@@ -86,7 +83,7 @@ def in_time_order(periods: pl.Series, name: str) -> pl.Series:
 
 @dataclass
 class Splits:
-    """A model, and its cells from `split_by`."""
+    """A model, and its cells from `split_by`. A label is a period or a fold."""
 
     model: Model
     name: str
@@ -95,7 +92,12 @@ class Splits:
     dtypes: pl.Schema
     # Whether a fit sees the earlier labels, or all the others.
     in_time: bool
-    _said: dict[str, list[str]] = field(default_factory=dict)
+    # Whether the prices are to be scored against the model's own losses and weights.
+    is_scored: bool
+    # What the fits gave, each with the label that it priced.
+    diagnostics: list[tuple[str, Diagnostic]] = field(default_factory=list)
+    # All the rows that the fits have seen, if one of them had something to say of its rows.
+    doubtful_rows: Experience | None = None
 
     @classmethod
     def of(
@@ -105,54 +107,60 @@ class Splits:
         dtypes: pl.Schema,
         *,
         in_time: bool,
+        is_scored: bool,
     ) -> list["Splits"]:
         """From the cells of all the models' layouts, in their order."""
         cells = iter(reduced)
         return [
-            cls(model, name, [next(cells) for _ in driver.layouts_of(model)], dtypes, in_time)
+            cls(
+                model,
+                name,
+                [next(cells) for _ in driver.layouts_of(model)],
+                dtypes,
+                in_time,
+                is_scored,
+            )
             for name, model in models.items()
         ]
 
     def experiences(self, labels: pl.Series) -> Iterator[Experience]:
         """For each label, what its fit may see."""
-        label, seen = pl.col("by_0"), self._part(pl.lit(False))
+        label, seen = pl.col("by_0"), self._experience(pl.lit(False))
         for index in range(len(labels)):
             own = label == labels.slice(index, 1)
-            yield seen if self.in_time else seen.merge(self._part(~own))
+            yield seen if self.in_time else seen.merge(self._experience(~own))
             if self.in_time and index + 1 < len(labels):
-                seen = seen.merge(self._part(own))
+                seen = seen.merge(self._experience(own))
 
     def priced(self, experience: Experience, rows: pl.DataFrame, label: object) -> pl.Series:
         """Raises TooLittleData if nothing can be fitted."""
-        record = driver.fit(self.model, experience, run := Run())
-        for finding in run.findings:
-            if isinstance(finding, NothingFittedWarning):
-                raise TooLittleData(str(finding))
+        record = self.model._fit(experience, run := Run())
+        if run.nothing_fitted:
+            raise TooLittleData(str(run.nothing_fitted))
+        if self.is_scored and record.roles.frequency != 0:
+            raise DataError(
+                "A product is scored for a unit of its first part's weight, but the frequency is "
+                f"part {record.roles.frequency + 1}. List the frequency first."
+            )
         if not self.in_time:
-            record, drifts = _at_the_next_period(record)
-            if drifts:
+            if any(term.drifts for part in record.each_part for term in part.predictor.terms):
                 self.note(_DRIFT, label)
-        name = "_".join(["estimate", *rows.columns])
-        priced = predict(record, rows.lazy(), name, "ignore", say=lambda _: None).collect()
-        for finding in run.findings:
-            self.note(str(finding), label)
-        return priced[name]
+            record = _at_next_period(record)
+        for diagnostic in run.diagnostics:
+            if not is_about_input(diagnostic):
+                self.note(diagnostic, label)
+            elif self.in_time:
+                self.doubtful_rows = experience
+            elif self.doubtful_rows is None:
+                self.doubtful_rows = self._experience(pl.lit(False)).merge(
+                    self._experience(pl.lit(True))
+                )
+        return estimates(record, rows)
 
-    def note(self, message: str, label: object) -> None:
-        self._said.setdefault(message, []).append(show(label))
+    def note(self, diagnostic: Diagnostic, label: object) -> None:
+        self.diagnostics.append((show(label), diagnostic))
 
-    def forget(self) -> None:
-        self._said.clear()
-
-    def findings(self) -> Findings:
-        """Each message once, with the periods or folds that it came for."""
-        fitting = f"Fitting {self.name} {'before' if self.in_time else 'without fold'}"
-        return [
-            CredibilityWarning(f"{fitting} {', '.join(at)}: {text}")
-            for text, at in self._said.items()
-        ]
-
-    def _part(self, rows: pl.Expr) -> Experience:
+    def _experience(self, rows: pl.Expr) -> Experience:
         parts = []
         for layout, cells in zip(driver.layouts_of(self.model), self.cells, strict=True):
             renamed = {f"by_{index + 1}": name for index, name in enumerate(layout.by)}
@@ -160,13 +168,30 @@ class Splits:
         return driver.experience_of(self.model, parts, self.dtypes)
 
 
-def _at_the_next_period(record: Record) -> tuple[Record, bool]:
-    """A risk that drifts cannot be priced in the past. Also says whether any does."""
-    parts = [_at_the_next_period(part) for part in record.parts]
-    drifting = [term for term in record.predictor.terms if "step" in term.along]
-    terms = tuple(replace(t, times=None) if t in drifting else t for t in record.predictor.terms)
-    drifts = any((term.along["growth"][:, -1] < 0).any() for term in drifting)
-    record = replace(
-        record, predictor=replace(record.predictor, terms=terms), parts=tuple(p for p, _ in parts)
-    )
-    return record, drifts or any(each for _, each in parts)
+def add_diagnostics(splits: Sequence[Splits], diagnostics: list[Diagnostic]) -> None:
+    """Add each thing once. What is not about the rows names the models and labels that gave it."""
+    for each in splits:
+        if each.doubtful_rows is not None:
+            said = {diagnostic.identity for diagnostic in diagnostics}
+            of_rows = each_once(driver.input_diagnostics(each.model, each.doubtful_rows))
+            diagnostics += [diagnostic for diagnostic in of_rows if diagnostic.identity not in said]
+    for diagnostic in each_once(one for each in splits for _, one in each.diagnostics):
+        models: dict[str, list[str]] = {}
+        for each in splits:
+            labels = [
+                label for label, one in each.diagnostics if one.identity == diagnostic.identity
+            ]
+            if labels:
+                when = "before" if each.in_time else "without fold"
+                models.setdefault(f"{when} {', '.join(dict.fromkeys(labels))}", []).append(
+                    each.name
+                )
+        fits = "; ".join(f"{' and '.join(names)} {when}" for when, names in models.items())
+        diagnostics.append(replace(diagnostic, fits=fits))
+
+
+def _at_next_period(record: Record) -> Record:
+    """A risk that drifts cannot be priced in the past."""
+    terms = tuple(term.at_next_period() for term in record.predictor.terms)
+    parts = tuple(map(_at_next_period, record.parts))
+    return replace(record, predictor=replace(record.predictor, terms=terms), parts=parts)

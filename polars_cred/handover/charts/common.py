@@ -12,7 +12,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_cred.results.labels import joined_text
+from polars_cred.results.keys.labels import joined_text
 from polars_cred.results.record import Record
 
 WIDTH, ROW = 480, 17
@@ -58,7 +58,9 @@ def marks(alt: Any, series: dict[str, tuple[str, str]]) -> list[Any]:
     legend = alt.Legend(orient="top", title=None)
     return [
         alt.Color("variable:N", scale=alt.Scale(domain=list(series), range=colours), legend=legend),
-        alt.Shape("variable:N", scale=alt.Scale(domain=list(series), range=shapes), legend=legend),
+        alt.TermShape(
+            "variable:N", scale=alt.Scale(domain=list(series), range=shapes), legend=legend
+        ),
     ]
 
 

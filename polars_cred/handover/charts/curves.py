@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_cred.handover.charts import common
 from polars_cred.handover.charts.common import BLUE, GREY, ORANGE, ROW, source
+from polars_cred.results.record import Record
 
 WIDTH = 600
 # More levels than this are drawn in runs of about equal weight.
@@ -15,9 +16,10 @@ _MOST_POINTS = 400
 _MILLISECONDS_A_DAY = 86_400_000
 
 
-def curve(alt: Any, name: str, rows: pl.DataFrame, dtype: pl.DataType, multiply: bool) -> Any:
+def curve(alt: Any, name: str, rows: pl.DataFrame, record: Record, is_smooth: bool = True) -> Any:
     """One portfolio's levels, on a scale of their own, with their weight beneath."""
-    weight, observed = pl.col("weight"), pl.col("comparable")
+    dtype, multiply = record.key_dtypes[rows["factor"][0]], record.predictor.multiplies
+    weight, observed = pl.col("weight"), pl.col("observed_modifier")
     # The base level alone is too noisy to measure the observed values against.
     level = [(weight * each).sum() / weight.sum() for each in (pl.col("relativity"), observed)]
     rows = rows.with_columns(
@@ -63,7 +65,6 @@ def curve(alt: Any, name: str, rows: pl.DataFrame, dtype: pl.DataType, multiply:
         rows.select("label", "position", "weight", "lower", "upper", "relativity", "complement"),
     )
     colour, shape = common.marks(alt, series)
-    is_smooth = rows["kind"][0] == "ordered"
     line = "complement" if rows["complement"].count() else "relativity"
     layers = [
         levels.mark_area(color=BLUE, opacity=0.18).encode(
@@ -111,8 +112,9 @@ def _in_runs(rows: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def heat_map(alt: Any, name: str, rows: pl.DataFrame, sides: list[str], multiply: bool) -> Any:
+def heat_map(alt: Any, name: str, rows: pl.DataFrame, record: Record) -> Any:
     """One portfolio's table. Its colours run from the lowest cell to the highest."""
+    sides, multiply = rows["sides"][0].to_list(), record.predictor.multiplies
     rows = rows.with_columns(
         common.inert_labels(rows[key]).alias(key) for key in ("down", "across")
     )

@@ -11,7 +11,15 @@ from polars_cred.common.arguments import Names
 from polars_cred.handover.charts import risks, tariff, time
 from polars_cred.handover.charts.common import GREY
 from polars_cred.results.record import Record
-from polars_cred.results.relativities import Base, has_relativities
+from polars_cred.results.relativities.portfolios import Base
+from polars_cred.results.terms.lookups import Drift, RiskSlope
+
+# By name: how to draw the chart, and how many rows it shows unless the user says.
+_Charts = dict[str, tuple[Callable[[Any, Record, Any], Any], int | None]]
+_ALONG_TIME: dict[type, _Charts] = {
+    RiskSlope: {"trend": (time.trend, 6)},
+    Drift: {"history": (time.history, 6)},
+}
 
 
 def chart(
@@ -23,13 +31,10 @@ def chart(
     factors: Names | None,
 ) -> Any:
     alt = extras.require("altair", extra="plot")
-    # Each with how many rows it shows, unless told.
-    kinds: dict[str, tuple[Callable[[Any, Record, Any], Any], int | None]] = {}
-    if record.model == "Hachemeister":
-        kinds["trend"] = time.trend, 6
-    if record.model == "Evolutionary":
-        kinds["history"] = time.history, 6
-    if has_relativities(record):
+    kinds: _Charts = {}
+    for term in record.predictor.terms:
+        kinds |= _ALONG_TIME.get(type(term), {})
+    if record.has_relativities:
         kinds["relativities"] = partial(tariff.relativities_chart, base=base, factors=factors), None
     kinds["estimates"] = risks.estimates, 30
     if "z" in record.table.columns:

@@ -24,7 +24,7 @@ def estimates(alt: Any, record: Record, most: int) -> Any:
     rows = common.labelled(record, shown)
     notes = [common.left_out(weights, shown, "The largest, and others down to the thinnest")]
     lower = upper = pl.lit(None, pl.Float64)
-    if record.model == "Bayes":
+    if "lower" in rows:
         lower, upper = pl.col("lower"), pl.col("upper")
         notes.append(
             f"Bars: {100 * float(record.arguments.get('interval', 0.95)):g}% credible intervals."
@@ -34,8 +34,7 @@ def estimates(alt: Any, record: Record, most: int) -> Any:
             pl.col("estimate") + side * NORMAL_95 * pl.col("std_error") for side in (-1, 1)
         )
         notes.append("Bars: ±1.96 standard errors" + ", and not below 0." * record.never_negative)
-    # A Pareto tail shape is not on the scale of the claims.
-    is_shape = "Pareto" in record.arguments.get("prior", "")
+    is_shape = not record.estimates_rates
     series = [name for name in _SERIES if name in rows and not (is_shape and name == "observed")]
     lower = lower.clip(lower_bound=0) if record.never_negative else lower
     rows = rows.select("label", "weight", *series, lower=lower, upper=upper)

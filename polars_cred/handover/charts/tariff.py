@@ -1,6 +1,7 @@
 """A tariff's relativities, and the lift of any fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -11,10 +12,11 @@ from polars_cred.common.arguments import Names
 from polars_cred.handover import summary
 from polars_cred.handover.charts import common, curves
 from polars_cred.handover.charts.common import BLUE, NORMAL_95, ORANGE, ROW, WIDTH, source
-from polars_cred.results.labels import joined_text
+from polars_cred.results.keys.labels import joined_text
 from polars_cred.results.lift import SUMS, in_bands
 from polars_cred.results.record import Record
-from polars_cred.results.relativities import Base, multiplies, relativities
+from polars_cred.results.relativities.portfolios import Base, relativities, stacked
+from polars_cred.results.terms.term import TermShape
 
 relativity, observed = pl.col("relativity"), pl.col("observed")
 # Curves and heat maps are drawn for so many of the largest portfolios.
@@ -23,16 +25,35 @@ _MOST_PORTFOLIOS = 6
 _MOST_ALONG = 130
 _MOST_LEVELS = 20
 
+# From a title and one portfolio's rows of a term to its panel.
+_Draw = Callable[[Any, str, pl.DataFrame, Record], Any]
+
+
+def _own_panel(rows: pl.DataFrame, most: int | None) -> _Draw | None:
+    """How a term is drawn, or None if its levels are listed. This is the charts' one dispatch."""
+    match TermShape(rows["shape"][0]):
+        case TermShape.ORDERED:
+            return curves.curve
+        case TermShape.INTERACTION:
+            return curves.heat_map
+        case _:
+            many = most is None and _MOST_LEVELS < rows["level"].n_unique() <= _MOST_ALONG
+            are_numbers = not rows["position"].has_nulls()
+            return partial(curves.curve, is_smooth=False) if many and are_numbers else None
+
 
 def relativities_chart(
     alt: Any, record: Record, most: int | None, base: Base, factors: Names | None
 ) -> Any:
-    table, multiply = relativities(record, base), multiplies(record)
+    table, multiply = stacked(relativities(record, base)), record.predictor.multiplies
     by, names = table.columns[: len(record.by)], table["factor"].unique(maintain_order=True)
     chosen = names.to_list() if factors is None else arguments.names("factors", factors)
     for name in chosen:
         arguments.choice("factors", name, names.to_list())
-    own, centre = pl.col("comparable"), pl.col("indicated" if record.indicated else "relativity")
+    own, centre = (
+        pl.col("observed_modifier"),
+        pl.col("indicated" if record.indicated else "relativity"),
+    )
     at_base, margin = (
         own.filter("is_base").first().over(*by, "factor"),
         NORMAL_95 * pl.col("std_error"),
@@ -47,20 +68,13 @@ def relativities_chart(
         lower=centre / margin.exp() if multiply else centre - margin,
         upper=centre * margin.exp() if multiply else centre + margin,
     ).drop(by)
-    parts = record.parts or (record,)
-    dtypes = {name: part.table.schema[name] for part in parts for name in part.keys}
 
     listed, drawn = {}, {}
     for name in chosen:
-        for rows in table.filter(factor=name).partition_by("kind"):
-            key, levels = (name, rows["kind"][0]), rows["level"].n_unique()
-            numbers = (
-                not rows["position"].has_nulls()
-                and most is None
-                and _MOST_LEVELS < levels <= _MOST_ALONG
-            )
-            if key[1] in ("ordered", "interaction") or numbers:
-                drawn[key] = list(_by_portfolio(alt, name, rows, dtypes, multiply))
+        for (shape,), rows in table.filter(factor=name).group_by("shape", maintain_order=True):
+            key = name, shape
+            if draw := _own_panel(rows, most):
+                drawn[key] = list(_by_portfolio(alt, name, rows, record, draw))
                 continue
             shown = common.heaviest(
                 rows["weight"] + rows["is_base"] * rows["weight"].max(), most or _MOST_LEVELS
@@ -70,7 +84,7 @@ def relativities_chart(
     if listed:
         x = common.relativity_axis(alt, pl.concat(rows for rows, _ in listed.values()), multiply)
         drawn |= {key: [_panel(alt, key[0], *each, x, multiply)] for key, each in listed.items()}
-    rated = any(part.predictor.base_rate for part in parts)
+    rated = any(part.predictor.base_rate for part in record.each_part)
     notes = [
         "Against each factor's base level. Bars and bands: 95% intervals"
         + (" of the indicated relativity." if record.indicated else "."),
@@ -86,7 +100,7 @@ def relativities_chart(
 
 
 def _by_portfolio(
-    alt: Any, name: str, rows: pl.DataFrame, dtypes: dict[str, pl.DataType], multiply: bool
+    alt: Any, name: str, rows: pl.DataFrame, record: Record, draw: _Draw
 ) -> Iterator[Any]:
     portfolios = rows.with_columns(label=common.inert_labels(rows["level"])).partition_by(
         "portfolio"
@@ -98,10 +112,7 @@ def _by_portfolio(
         title = f"{name}, for {own['portfolio'][0]}" if own["portfolio"][0] else name
         if len(shown) < len(portfolios):
             title += f" (one of the largest {len(shown)} of {len(portfolios):,} portfolios)"
-        if own["kind"][0] == "interaction":
-            yield curves.heat_map(alt, title, own, own["sides"][0].to_list(), multiply)
-        else:
-            yield curves.curve(alt, title, own, dtypes[name], multiply)
+        yield draw(alt, title, own, record)
 
 
 def _panel(alt: Any, name: str, rows: pl.DataFrame, note: str, x: Any, multiply: bool) -> Any:

@@ -6,8 +6,9 @@ import polars as pl
 
 from polars_cred.handover.charts import common
 from polars_cred.handover.charts.common import BLUE, ROW, WIDTH, source
-from polars_cred.results.labels import as_text, joined_text, portfolio_of_rows
+from polars_cred.results.keys.labels import as_text, joined_text, portfolio_of_rows
 from polars_cred.results.record import Record
+from polars_cred.results.terms.lookups import RiskSlope
 
 _MILLISECONDS_A_DAY = 86_400_000
 # How far the forecast goes, as a share of the time observed.
@@ -16,8 +17,9 @@ _AHEAD = 0.25
 
 def trend(alt: Any, record: Record, most: int) -> Any:
     """Lines through the barycentre, along the first regressor."""
-    slope, table = record.predictor.terms[1], record.table
-    regressor, shown = str(slope.times), common.heaviest(table["weight"], most)
+    slopes = [term for term in record.predictor.terms if isinstance(term, RiskSlope)]
+    slope, table = slopes[0], record.table
+    regressor, shown = slope.regressor, common.heaviest(table["weight"], most)
     rows = (
         common.labelled(record, shown)
         .select("label", "estimate")
@@ -26,17 +28,14 @@ def trend(alt: Any, record: Record, most: int) -> Any:
     portfolio = portfolio_of_rows(table, len(record.by))[shown]
 
     def parameter(name: str, term: str = regressor) -> pl.Series:
-        found = record.parameters
-        return found["value"].filter(
-            (found["parameter"] == name) & (found["term"] == term).fill_null(False)
-        )[portfolio]
+        return pl.Series(record.parameter(name, term), nan_to_null=True)[portfolio]
 
     rows = rows.with_columns(
         **{name: parameter(name) for name in ("barycentre", "lowest", "highest")}
     )
     level = parameter("collective", "intercept")
     if record.arguments.get("intercept") == "'origin'":
-        names = (str(term.times) for term in record.predictor.terms[1:])
+        names = (term.regressor for term in slopes)
         level = sum(
             (parameter("collective", name) * parameter("barycentre", name) for name in names), level
         )
@@ -44,7 +43,7 @@ def trend(alt: Any, record: Record, most: int) -> Any:
         estimate=level, slope=parameter("collective"), row=portfolio
     ).unique("row", maintain_order=True)
     collective = collective.with_columns(label=pl.format("collective {}", "row"))
-    unit = _MILLISECONDS_A_DAY if slope.times_is_date else 1
+    unit = _MILLISECONDS_A_DAY if slope.is_date else 1
 
     def lines(rows: pl.DataFrame) -> Any:
         low, high = pl.col("lowest"), pl.col("highest")
@@ -59,7 +58,7 @@ def trend(alt: Any, record: Record, most: int) -> Any:
         return source(alt, points.select("label", "part", pl.col("x") * unit, estimate=on_line))
 
     axis = alt.Axis(title=common.inert(regressor))
-    if slope.times_is_date:
+    if slope.is_date:
         x = alt.X("x:T", axis=axis, scale=alt.Scale(type="utc"))
     else:
         whole = (rows["highest"] == rows["highest"].round()).all() and (
@@ -86,8 +85,8 @@ def trend(alt: Any, record: Record, most: int) -> Any:
         .mark_line(strokeWidth=3.5, color="black")
         .encode(x, y, dash, detail="label:N"),
     ]
-    if record.design is not None:
-        seen = record.design.join(rows.select("row", "label"), on="row").sort("row", "x")
+    if record.observed_points is not None:
+        seen = record.observed_points.join(rows.select("row", "label"), on="row").sort("row", "x")
         points = source(
             alt, seen.select("label", "weight", pl.col("x") * unit, estimate="observed")
         )
@@ -99,7 +98,7 @@ def trend(alt: Any, record: Record, most: int) -> Any:
     notes = [
         common.left_out(table["weight"], shown, f"The largest {len(shown)}"),
         "Points were observed. The black line is the collective's.",
-        "Other regressors are at their means." * (len(record.predictor.terms) > 2),
+        "Other regressors are at their means." * (len(slopes) > 1),
     ]
     return alt.layer(*layers).properties(title=common.title(alt, record.title, notes), width=WIDTH)
 

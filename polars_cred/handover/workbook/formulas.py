@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 from polars_cred.handover.workbook.writer import Sheet
-from polars_cred.results.labels import portfolio_of_rows
+from polars_cred.results.keys.labels import portfolio_of_rows
 from polars_cred.results.record import Record
+from polars_cred.results.terms.lookups import Lookup
 
 Span = tuple[int, int]
 
@@ -134,10 +135,17 @@ def _limited_fluctuation(book: _Formulas, sheet: Sheet) -> None:
 
     if "complement" not in given:
         book.derive("collective", lambda index: book.weighted_mean(sheet, spans[index]))
-    if book.record.predictor.terms[0].default is None:
+    if not isinstance(_complement(book.record), str):
         sheet.formulas["complement"] = lambda row: book.parameter(portfolio[row], "collective")
     sheet.formulas["z"] = z
     _blend(book, sheet)
+
+
+def _complement(record: Record) -> float | str | None:
+    """The column with each risk's own complement, if there is one."""
+    (term,) = record.predictor.terms
+    assert isinstance(term, Lookup)
+    return term.default
 
 
 def _hierarchy(book: _Formulas, estimates: Sheet, levels: Sequence[Sheet]) -> None:

@@ -60,7 +60,7 @@ _ON_A_BASE_RATE = {
     "cap": "The limit on one observation, as a multiple of its base rate",
     "loading": "What every risk pays for the losses above the limits, as a share of its base rate",
 }
-_IN_A_PRODUCT = {
+_IN_A_TARIFF = {
     "collective": "The rate where every effect is 1. It is not the base premium",
     "between_variance": "How much the levels' true effects differ, apart from any curve",
     "loading": "The factor on all rates that pays for the losses above the cap",
@@ -69,28 +69,27 @@ _IN_A_PRODUCT = {
 
 def meanings(record: Record) -> dict[str, str]:
     """Of the parameters of a fit that is no product of fits."""
-    if not any(term.has_levels for term in record.predictor.terms):
+    if not record.predictor.factors:
         return PARAMETERS if record.predictor.base_rate is None else PARAMETERS | _ON_A_BASE_RATE
-    found = PARAMETERS | _IN_A_PRODUCT
-    if record.predictor.combine == "sum":
-        found["collective"] = "The rate where every effect is 0. It is not the base premium"
+    texts = PARAMETERS | _IN_A_TARIFF
+    if not record.predictor.multiplies:
+        texts["collective"] = "The rate where every effect is 0. It is not the base premium"
     if record.predictor.base_rate is not None:
-        found["collective"] = "The factor on the base rate where every effect is 1"
-    return found
+        texts["collective"] = "The factor on the base rate where every effect is 1"
+    return texts
 
 
 def column_meanings(record: Record, columns: list[str]) -> list[str]:
     """For the sheet of relativities."""
-    found = dict(RELATIVITIES)
-    if any(part.predictor.base_rate for part in record.parts or (record,)):
-        found["observed"] += " or for the base rate"
-        found["relativity"] += ", on top of the base rate"
-        found["base_premium"] += ", before it is multiplied by the risk's base rate"
-    terms = (term for part in record.parts or (record,) for term in part.predictor.terms)
-    if any("portfolios" in term.prior for term in terms):
-        found["z"] += ". On a curve or a map, the rest goes to its neighbours' experience"
+    texts = dict(RELATIVITIES)
+    if any(part.predictor.base_rate for part in record.each_part):
+        texts["observed"] += " or for the base rate"
+        texts["relativity"] += ", on top of the base rate"
+        texts["base_premium"] += ", before it is multiplied by the risk's base rate"
+    if any(term.has_neighbours for part in record.each_part for term in part.predictor.factors):
+        texts["z"] += ". On a curve or a map, the rest goes to its neighbours' experience"
     if record.parts:
-        found["weight"] += ". For a factor of the severity alone it is claims"
-        found["observed"] += ". It is blank unless every part has the factor"
-        found["z"] += ". It is blank where the parts differ: each has its own column"
-    return [f"{name}: {text}" for name, text in found.items() if name in columns]
+        texts["weight"] += ". For a factor of the severity alone it is claims"
+        texts["observed"] += ". It is blank unless every part has the factor"
+        texts["z"] += ". It is blank where the parts differ: each has its own column"
+    return [f"{name}: {text}" for name, text in texts.items() if name in columns]

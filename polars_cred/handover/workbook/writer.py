@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from polars_cred.results.labels import as_text
+from polars_cred.results.keys.labels import as_text
 
 MOST_ROWS, _MOST_CHARACTERS = 1_048_576, 32_767
 # Excel keeps 15 digits, and its calendar is wrong before March 1900.

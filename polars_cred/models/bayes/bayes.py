@@ -9,8 +9,12 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups
 from polars_cred.common.frames import in_memory
-from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+    Shortage,
+)
+from polars_cred.estimation.large_observations import check_large_observations
 from polars_cred.estimation.model import RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
@@ -82,18 +86,21 @@ class Bayes(RiskModel):
                 pl.col("z").fill_null(0.0),
             )
         )
-        too_little = doubts.Shortage(
+        too_little = Shortage(
             pl.col("k").is_null(),
-            f"Estimating this prior needs two risks with weight and {self.prior._too_little}. "
+            f"Estimating this prior needs two risks with weight and {self.prior._too_little}.",
             "Supply more data, or give the prior's parameters.",
         )
-        alike = doubts.Doubt(
-            (portfolio.over(pl.col("z").max()) < 1e-4) & estimates,
-            "The risks differ by no more than chance, so the estimated prior is very narrow, z is "
-            "nearly 0 and the intervals are too short.",
-        )
-        few = doubts.few_claims_decide(layout, estimates and isinstance(self.prior, NormalNormal))
-        return doubts.report(risks, layout, run, too_little, alike, *few)
+        diagnosis = Diagnosis(risks, layout, run, [too_little])
+        if estimates:
+            diagnosis.warn(
+                portfolio.over(pl.col("z").max()) < 1e-4,
+                "The risks differ by no more than chance, so the estimated prior is very narrow, "
+                "z is nearly 0 and the intervals are too short.",
+            )
+            if isinstance(self.prior, NormalNormal):
+                check_large_observations(diagnosis)
+        return diagnosis.solved
 
     def _with_prior(self, risks: pl.DataFrame) -> pl.DataFrame:
         owner = portfolio_numbers(risks, self._layout().by)
@@ -141,11 +148,9 @@ class Bayes(RiskModel):
     def _parameters(self) -> list[Parameter]:
         return [Parameter(name) for name in ["collective", *self.prior._values(), "k"]]
 
-    def _premium(self) -> pl.Expr:
-        # A tail shape is no premium.
-        return (
-            pl.lit(None, pl.Float64) if isinstance(self.prior, ParetoGamma) else super()._premium()
-        )
+    def _estimates_rates(self) -> bool:
+        # A Pareto prior's estimate is a tail shape.
+        return not isinstance(self.prior, ParetoGamma)
 
     def _assumptions(self) -> list[str]:
         missing = [name for name, value in self.prior._values().items() if value is None]

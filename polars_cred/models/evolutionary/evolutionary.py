@@ -11,8 +11,17 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient
 from polars_cred.common.frames import with_names
-from polars_cred.estimation import doubts, outliers, tables
+from polars_cred.estimation import outliers, tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+    Shortage,
+    any_of,
+    never_twice,
+    no_observations,
+    only_one,
+)
+from polars_cred.estimation.large_observations import check_large_observations
 from polars_cred.estimation.model import OnBaseRate, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import n, observed, weight
@@ -23,7 +32,8 @@ from polars_cred.models.evolutionary.histories import Histories
 from polars_cred.models.evolutionary.reml import DriftSearch
 from polars_cred.numerics.arrays import Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
-from polars_cred.results.record import Predictor, Term
+from polars_cred.results.record import Predictor
+from polars_cred.results.terms.lookups import Drift, Lookup
 
 # Stands for the logarithm of ρ = 0.
 _LEAST_LOG = -700.0
@@ -84,20 +94,15 @@ class Evolutionary(RiskModel, OnBaseRate):
             is_date=histories.cells.schema["period"].is_temporal(),
         )
         shortages = list(self._shortages())
-        wanted = ~portfolios.any(risks.select(doubts.any_of(shortages)).to_series().to_numpy())
+        wanted = ~portfolios.any(risks.select(any_of(shortages)).to_series().to_numpy())
         risks = risks.hstack(self._price(histories, wanted, run))
         collective = pl.col("collective")
         solved = risks.lazy().with_columns(
             complement=collective, estimate=collective + pl.col("fade") * pl.col("lead")
         )
-        code = calendar.coded_as(histories.cells["period"])
-        coded = doubts.Doubt(
-            pl.lit(code is not None and self.rho != 1),
-            f"{self.period!r} looks like codes of the year and the {code}, but counts as a plain "
-            "number, so that a new year is a far longer step than the others. Make it a date, "
-            "with pl.date(year, month, day).",
-        )
-        return doubts.report(solved, layout, run, *shortages, coded, *self._doubts())
+        diagnosis = Diagnosis(solved, layout, run, shortages)
+        self._diagnose(diagnosis, histories)
+        return diagnosis.solved
 
     def _price(self, histories: Histories, wanted: Mask, run: Run) -> pl.DataFrame:
         """For each risk. `lead` is its distance from the collective at the last period."""
@@ -107,12 +112,12 @@ class Evolutionary(RiskModel, OnBaseRate):
         if not isinstance(self.collective, str):
             centre = self.collective - histories.loading
         collective = np.where((total > 0) | known_mean, centre + histories.loading, np.nan)
-        by_risk = dict.fromkeys(["lead", "z"], np.zeros(len(portfolios.owner)))
+        by_risk = dict.fromkeys(["lead", "z", "decides_rho"], np.zeros(len(portfolios.owner)))
         by_risk["std_error"] = np.full(len(portfolios.owner), np.nan)
         found = dict.fromkeys(
             ["within_variance", "between_variance", "k", "rho", "criterion"], np.nan * total
         )
-        found |= dict.fromkeys(["growth", "fade", "few_decide", "together"], 0 * total)
+        found |= dict.fromkeys(["log_rho", "fade", "together"], 0 * total)
         if cells.height:
             seen, search = histories.observations(centre), self._search(histories, wanted)
             history = Filter(seen, portfolios.count, known_mean=known_mean)
@@ -144,6 +149,8 @@ class Evolutionary(RiskModel, OnBaseRate):
             }
             surprise, precision, share = history.each_observation(log_rho, k)
             run.levels[str(self.period)] = self._by_period(histories, share * fade[seen.portfolio])
+            deciding = self._deciding_rho(search, seen, precision * surprise**2, fade, run)
+            by_risk["decides_rho"] = np.bincount(cells["risk"], deciding, len(owner)).astype(float)
             fitted = np.where(wanted, 1, np.nan)
             error = within * portfolios.mean(variance, histories.risks["weight"].to_numpy())
             found = {
@@ -152,10 +159,8 @@ class Evolutionary(RiskModel, OnBaseRate):
                 "k": k * fitted,
                 "rho": np.where(log_rho > _LEAST_LOG, np.exp(log_rho), 0) * fitted,
                 "criterion": filtered.criterion * fitted,
-                "growth": log_rho,
+                "log_rho": log_rho,
                 "fade": fade,
-                "few_decide": 1.0
-                * self._few_decide(search, seen, precision * surprise**2, fade, run),
                 "together": 1.0 * calendar.move_together(cells, precision, surprise, within, error),
             }
         found |= {"collective": collective, "loading": histories.loading}
@@ -182,10 +187,10 @@ class Evolutionary(RiskModel, OnBaseRate):
             wanted,
         )
 
-    def _few_decide(
+    def _deciding_rho(
         self, search: DriftSearch, seen: Observations, surprise: Vector, fade: Vector, run: Run
     ) -> Mask:
-        """Whether ρ is notably higher without the few most surprising cells."""
+        """The few most surprising cells, in the portfolios whose ρ is far higher without them."""
         occurs, owner = np.unique(seen.portfolio, return_inverse=True)
         cells = Segments(owner)
         few, suspect = outliers.largest(cells, surprise), np.zeros(len(fade), dtype=bool)
@@ -199,11 +204,12 @@ class Evolutionary(RiskModel, OnBaseRate):
             & (self.c2 is None)
         )
         if not suspect.any():
-            return suspect
+            return suspect[seen.portfolio]
         others = seen.among(suspect[seen.portfolio] & ~few)
         history = Filter(others, len(fade), known_mean=search.known_mean)
         log_rho, _ = replace(search, wanted=suspect).best(others, history, run)
-        return np.asarray(suspect & (np.exp(log_rho * search.step) > fade + _NOTABLE_CHANGE))
+        suspect &= np.exp(log_rho * search.step) > fade + _NOTABLE_CHANGE
+        return np.asarray(few & suspect[seen.portfolio])
 
     def _by_period(self, histories: Histories, share: Vector) -> pl.DataFrame:
         """How much each period counts in an estimate: the mean over the risks, by their weight."""
@@ -227,44 +233,57 @@ class Evolutionary(RiskModel, OnBaseRate):
             table.collect(engine="streaming").sort(keys), [*layout.by_names, str(self.period)]
         )
 
-    def _shortages(self) -> Iterator[doubts.Shortage]:
+    def _shortages(self) -> Iterator[Shortage]:
         estimated = isinstance(self.collective, str)
-        yield doubts.no_observations((pl.col("risks") == 0) & (estimated or self.k is None))
+        yield no_observations((pl.col("risks") == 0) & (estimated or self.k is None))
         if self.k is None:
-            yield doubts.only_one((pl.col("risks") == 1) & estimated, "risk", "`k` or `collective`")
-            yield doubts.never_twice(pl.col("longest") < 2, "risk", "`k`")
+            yield only_one((pl.col("risks") == 1) & estimated, "risk", "`k` or `collective`")
+            yield never_twice(pl.col("longest") < 2, "risk", "`k`")
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        layout = self._layout()
-        yield doubts.Doubt(
-            (pl.col("longest") < 3) & (self.rho is None),
-            "No risk has three periods, so drift cannot be told from noise. `rho` is set to 1, "
-            "which is Bühlmann-Straub. Supply more periods, or give `rho`.",
+    def _diagnose(self, diagnosis: Diagnosis, histories: Histories) -> None:
+        code = calendar.coded_as(histories.cells["period"])
+        diagnosis.warn(
+            code is not None and self.rho != 1,
+            f"{self.period!r} looks like codes of the year and the {code}, but counts as a plain "
+            "number, so that a new year is a far longer step than the others.",
+            "Make it a date, with pl.date(year, month, day).",
         )
-        yield doubts.Doubt(
-            pl.col("few_decide") > 0,
-            "A few large observations decide `rho`: they read as drift, and make every risk's "
-            "history count for less. For claim amounts pass c2=2. Or use `buhlmann_straub`.",
-        )
-        yield doubts.Doubt(
-            (pl.col("together") > 0) & (self.rho is None),
-            "The risks move together from period to period. That reads as drift, so a shock is "
-            "carried forward and a common trend is not continued. Give each period's level as a "
-            "`base_rate`. Or use `buhlmann_straub` for shocks, and `hachemeister` for a trend.",
-        )
-        no_credibility = Groups(layout.by).over(pl.max("z")) < 1e-3
-        yield doubts.Doubt(
-            (pl.col("fade") < 0.1) & ~no_credibility & (self.k is None) & (self.rho is None),
-            "Less than a tenth of a risk's difference lasts to the next period, so drift can "
-            "hardly be told from noise, and `k` and the standard errors are poorly settled. "
-            "Use `buhlmann_straub`.",
-        )
-        yield doubts.Doubt(
-            no_credibility & (self.k is None) & (self.rho != 0),
-            "The risks differ by no more than chance, or their differences do not last. So z is "
-            "nearly 0, and every estimate is the collective.",
-        )
-        yield from doubts.few_claims_decide(layout, self.k is None and self.c2 is None)
+        no_credibility = Groups(diagnosis.layout.by).over(pl.max("z")) < 1e-3
+        if self.rho is None:
+            diagnosis.warn(
+                pl.col("longest") < 3,
+                "No risk has three periods, so drift cannot be told from noise. `rho` is set to 1, "
+                "which is Bühlmann-Straub.",
+                "Supply more periods, or give `rho`.",
+            )
+            diagnosis.warn_of_risks(
+                pl.col("decides_rho") > 0,
+                "A few large observations decide `rho`: they read as drift, and make every risk's "
+                "history count for less.",
+                "For claim amounts pass c2=2. Or use `buhlmann_straub`.",
+            )
+            into = "a `base_rate`" if self.base_rate is None else repr(self.base_rate)
+            diagnosis.warn(
+                pl.col("together") > 0,
+                "The risks move together from period to period. That reads as drift, so a shock is "
+                "carried forward and a common trend is not continued.",
+                f"Put each period's level into {into}. Or use `buhlmann_straub` for shocks, and "
+                "`hachemeister` for a trend.",
+            )
+        if self.k is None:
+            diagnosis.warn(
+                (pl.col("fade") < 0.1) & ~no_credibility & (self.rho is None),
+                "Less than a tenth of a risk's difference lasts to the next period, so drift can "
+                "hardly be told from noise, and `k` and the standard errors are poorly settled.",
+                "Use `buhlmann_straub`.",
+            )
+            diagnosis.warn(
+                no_credibility & (self.rho != 0),
+                "The risks differ by no more than chance, or their differences do not last. So z "
+                "is nearly 0, and every estimate is the collective.",
+            )
+            if self.c2 is None:
+                check_large_observations(diagnosis)
 
     def _columns(self) -> list[str]:
         return ["z", "complement", "std_error"]
@@ -278,17 +297,20 @@ class Evolutionary(RiskModel, OnBaseRate):
 
     def _predictor(self, solved: pl.DataFrame, levels: Levels, dates: Dates) -> Predictor:
         layout = self._layout()
-        columns = {"origin": "last_period", "growth": "growth", "step": "step"}
-        lead = Term(
+
+        def by_portfolio(column: str) -> pl.DataFrame:
+            return tables.lookup(solved, layout, layout.by, column)
+
+        lead = Drift(
             (tables.lookup(solved, layout, layout.path, "lead"),),
             default=0.0,
-            times=self.period,
-            times_is_date=solved["is_date"][0],
-            along={
-                role: tables.lookup(solved, layout, layout.by, c) for role, c in columns.items()
-            },
+            period=self.period,
+            is_date=solved["is_date"][0],
+            last_period=by_portfolio("last_period"),
+            step=by_portfolio("step"),
+            log_rho=by_portfolio("log_rho"),
         )
-        return Predictor((Term((tables.lookup(solved, layout, layout.by, "collective"),)), lead))
+        return Predictor((Lookup((by_portfolio("collective"),)), lead))
 
     def _assumptions(self) -> list[str]:
         return [

@@ -12,8 +12,14 @@ from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.expressions import Groups
 from polars_cred.common.frames import in_memory
-from polars_cred.estimation import doubts, tables
+from polars_cred.estimation import tables
 from polars_cred.estimation.contract import Dates, Levels, Parameter
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+    Shortage,
+    no_observations,
+)
+from polars_cred.estimation.large_observations import check_large_observations
 from polars_cred.estimation.model import RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import observed, weight
@@ -23,7 +29,8 @@ from polars_cred.models.regression import structure
 from polars_cred.models.regression.lines import Lines, cross_products, own_lines
 from polars_cred.models.regression.reml import by_reml
 from polars_cred.numerics.arrays import Array, Mask
-from polars_cred.results.record import Predictor, Term
+from polars_cred.results.record import Predictor
+from polars_cred.results.terms.lookups import Lookup, RiskSlope
 
 # How many times noisier than the barycentre method assumes a risk's level may be: on average, and
 # at worst, where the moment estimators' lines can be wild. Past either, the default takes REML.
@@ -83,16 +90,16 @@ class Hachemeister(RiskModel):
         layout, terms = self._layout(), range(len(self._terms))
         risks = cross_products(cells, layout.path, list(layout.covariates))
         risks = in_memory(risks).lazy()
-        run.design = _points(cells, risks, layout.path)
+        run.observed_points = _points(cells, risks, layout.path)
         portfolio = Groups(layout.by)
         risks = risks.with_columns(
             *(portfolio.over(pl.min(f"lowest_{i}")) for i in terms[1:]),
             *(portfolio.over(pl.max(f"highest_{i}")) for i in terms[1:]),
             flat=portfolio.mean(observed, weight),
         )
-        return doubts.report(
-            self._price(run, in_memory(risks)).lazy(), layout, run, *self._doubts()
-        )
+        diagnosis = Diagnosis(self._price(run, in_memory(risks)), layout, run, self._shortages())
+        self._diagnose(diagnosis)
+        return diagnosis.solved
 
     def _price(self, run: Run, risks: pl.DataFrame) -> pl.DataFrame:
         lines = own_lines(risks, self._layout().by, len(self._terms) - 1)
@@ -140,7 +147,7 @@ class Hachemeister(RiskModel):
     def _structure(
         self, lines: Lines, enough: Mask, run: Run
     ) -> tuple[structure.LineParameters, Mask, Mask]:
-        """Also gives the risks of portfolios fitted by REML, and of very unequal ones."""
+        """The parameters, and for each risk whether its portfolio took REML, and is uneven."""
         usable, portfolios = lines.determined & enough, lines.portfolios
         mean = worst = np.zeros(portfolios.count)
         if self.method == "reml":
@@ -159,45 +166,49 @@ class Hachemeister(RiskModel):
             by_reml(lines, chosen, run, found)
         return found, chosen, wild
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        yield doubts.no_observations(pl.col("flat").is_null())
-        yield doubts.Shortage(
+    def _shortages(self) -> Iterator[Shortage]:
+        yield no_observations(pl.col("flat").is_null())
+        yield Shortage(
             pl.col("lines") < 2,
-            "Fewer than two risks have a line of their own. Supply more risks or periods, and "
-            "regressors that vary within a risk and are not collinear.",
+            "Fewer than two risks have a line of their own.",
+            "Supply more risks or periods, and regressors that vary within a risk and are not "
+            "collinear.",
         )
-        yield doubts.Shortage(
+        yield Shortage(
             pl.col("within").is_null(),
             "No risk has more observations than its line has coefficients, so the within variance "
-            "cannot be estimated. Supply more periods, or fewer regressors.",
+            "cannot be estimated.",
+            "Supply more periods, or fewer regressors.",
         )
-        yield doubts.Doubt(
-            pl.col("stretched"),
-            "Some risks were observed far from the portfolio's barycentre, where their lines "
-            + (
-                'would be trusted too much. So method="reml" was used.'
-                if self.method is None
-                else 'are trusted too much. Use method="reml" for such data.'
-            ),
-        )
-        yield doubts.Doubt(
-            (pl.col("short") > _MOST_SHORT * Groups(self._layout().by).sum(weight > 0))
-            & (pl.col("stretch") > _MOST_STRETCH)
-            & (self.intercept == "origin" and self.method != "reml"),
-            "Many histories are too short, and they are too unequal, for the iteration at the "
-            'origin: its forecasts can be worse than a flat rate. Use method="reml".',
-        )
-        yield doubts.Doubt(
+
+    def _diagnose(self, diagnosis: Diagnosis) -> None:
+        far = "Some risks were observed far from the portfolio's barycentre, where their lines"
+        if self.method is None:
+            problem = f'{far} would be trusted too much. So method="reml" was used.'
+            diagnosis.warn(pl.col("stretched"), problem)
+        else:
+            problem = f"{far} are trusted too much."
+            diagnosis.warn(pl.col("stretched"), problem, 'Use method="reml" for such data.')
+        if self.intercept == "origin" and self.method != "reml":
+            risks = Groups(diagnosis.layout.by).sum(weight > 0)
+            diagnosis.warn(
+                (pl.col("short") > _MOST_SHORT * risks) & (pl.col("stretch") > _MOST_STRETCH),
+                "Many histories are too short, and they are too unequal, for the iteration at the "
+                "origin: its forecasts can be worse than a flat rate.",
+                'Use method="reml".',
+            )
+        diagnosis.warn(
             pl.col("noisy_slopes"),
             "The slopes show little more than chance, yet they move the forecasts, which can then "
-            "be worse than a flat rate. Use `buhlmann_straub`, or `multiplicative` for a common "
-            "trend.",
+            "be worse than a flat rate.",
+            "Use `buhlmann_straub`, or `multiplicative` for a common trend.",
         )
-        squares = pl.col("residual_squares")
-        yield from doubts.few_claims_decide(self._layout(), estimated=True, squares=squares)
-        yield doubts.negative_estimates(self._layout(), "Straight lines do not suit these risks.")
+        check_large_observations(diagnosis, squares="residual_squares")
+        diagnosis.warn_of_negative_estimates(
+            "Straight lines do not suit these risks: use `multiplicative` with the regressors."
+        )
         for index, term in enumerate(self._terms):
-            yield doubts.Doubt(
+            diagnosis.warn(
                 pl.col(f"variance_{index}") == 0,
                 f"The between variance of {term!r} is set to 0: in this coefficient the risks "
                 "differ by no more than chance, so all get the collective's.",
@@ -239,14 +250,14 @@ class Hachemeister(RiskModel):
             )
 
         slopes = (
-            Term(
+            RiskSlope(
                 lookups(f"coefficient_{index}", f"collective_{index}"),
-                times=name,
-                times_is_date=name in dates,
+                regressor=name,
+                is_date=name in dates,
             )
             for index, name in enumerate(self._terms[1:], 1)
         )
-        return Predictor((Term(lookups("at_zero", "collective_at_zero")), *slopes))
+        return Predictor((Lookup(lookups("at_zero", "collective_at_zero")), *slopes))
 
     def _premium(self) -> pl.Expr:
         return pl.col("premium")

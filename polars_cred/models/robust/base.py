@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +10,15 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, quotient, without_rounding
 from polars_cred.common.frames import in_memory
-from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+    Shortage,
+    never_twice,
+    no_observations,
+    only_one,
+)
+from polars_cred.estimation.large_observations import check_large_observations
 from polars_cred.estimation.model import OnBaseRate, RiskModel
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import between_sums, observed, repeats, unbiased, weight
@@ -71,24 +77,28 @@ class RobustModel(RiskModel, OnBaseRate):
             estimate=collective + pl.col("own"), loading=collective - robust_collective
         )
 
-    def _shortages(self, estimates: bool, supply: str) -> list[doubts.Shortage]:
+    def _shortages(self, estimates: bool, supply: str) -> list[Shortage]:
         needs_data = estimates or self.collective is None
         return [
-            doubts.no_observations((pl.col("risks") == 0) & needs_data),
-            doubts.only_one((pl.col("risks") == 1) & estimates, "risk", supply),
-            doubts.never_twice((pl.col("freedom") == 0) & estimates, "risk", supply),
+            no_observations((pl.col("risks") == 0) & needs_data),
+            only_one((pl.col("risks") == 1) & estimates, "risk", supply),
+            never_twice((pl.col("freedom") == 0) & estimates, "risk", supply),
         ]
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        yield doubts.negative_estimates(
-            self._layout(),
+    def _diagnosed(self, solved: pl.LazyFrame, run: Run, shortages: list[Shortage]) -> pl.DataFrame:
+        diagnosis = Diagnosis(solved, self._layout(), run, shortages)
+        self._diagnose(diagnosis)
+        return diagnosis.solved
+
+    def _diagnose(self, diagnosis: Diagnosis) -> None:
+        diagnosis.warn_of_negative_estimates(
             "The correction for truncation overshoots. Truncate less (a higher `c2` or `cap`), or "
-            "use `buhlmann_straub`.",
+            "use `buhlmann_straub`."
         )
 
-    def _few_claims_decide(self, estimated: bool) -> Iterator[doubts.Doubt]:
-        squares = pl.col("whole_squares")
-        return doubts.few_claims_decide(self._layout(), estimated, squares=squares, is_robust=True)
+    def _check_large_observations(self, diagnosis: Diagnosis) -> None:
+        cure = "truncate more, or use `multiplicative` with `cap`"
+        check_large_observations(diagnosis, squares="whole_squares", cure=cure)
 
     def _columns(self) -> list[str]:
         return ["z", "robust_mean", "truncation_point", "truncated_loss", "loading"]
@@ -131,19 +141,22 @@ class Semilinear(RobustModel):
     def _finish(self, risks: pl.LazyFrame, run: Run) -> pl.DataFrame:
         shortages = self._shortages(self.alpha is None, "`alpha`")
         solved = self._premiums(self._credibility(risks), alpha=z, centring=z)
-        return doubts.report(solved, self._layout(), run, *shortages, *self._doubts())
+        return self._diagnosed(solved, run, shortages)
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        yield from super()._doubts()
-        yield from self._few_claims_decide(self.alpha is None)
-        portfolio = Groups(self._layout().by)
-        yield doubts.Doubt(
-            (pl.col("A") == 0) & (portfolio.sum(z) > 0) & (self.alpha is None),
+    def _diagnose(self, diagnosis: Diagnosis) -> None:
+        super()._diagnose(diagnosis)
+        if self.alpha is not None:
+            return
+        self._check_large_observations(diagnosis)
+        total_z = Groups(diagnosis.layout.by).sum(z)
+        diagnosis.warn(
+            (pl.col("A") == 0) & (total_z > 0),
             "The robust means' between variance is estimated at 0 but their covariance is not, so "
-            "alpha is overestimated. Truncate less, or give `alpha`.",
+            "alpha is overestimated.",
+            "Truncate less, or give `alpha`.",
         )
-        yield doubts.Doubt(
-            (portfolio.sum(z) == 0) & (self.alpha is None),
+        diagnosis.warn(
+            total_z == 0,
             "The between variance is estimated at or below 0: the robust means differ by no more "
             "than chance, so z is 0 and every estimate is the collective.",
         )
@@ -181,14 +194,14 @@ class MEstimator(RobustModel):
         found = samples.truncated((1 - self.c1) * scale, upper)
         return with_truncation(risks, found._replace(robust_mean=scale), upper)
 
-    def _many_zeros(self, scale: pl.Expr) -> doubts.Doubt:
-        portfolio = Groups(self._layout().by)
-        ignored = portfolio.sum((scale == 0) & (observed > 0)) > 0
-        return doubts.Doubt(
-            ignored & (portfolio.sum(scale == 0) > 0.2 * pl.col("risks")),
+    def _check_zero_scales(self, diagnosis: Diagnosis, scale: pl.Expr) -> None:
+        many = Groups(diagnosis.layout.by).sum(scale == 0) > 0.2 * pl.col("risks")
+        diagnosis.warn_of_risks(
+            many & (scale == 0) & (observed > 0),
             "More than a fifth of the risks have a robust mean T of 0, because most of their "
-            "observations are 0, so their claims are ignored. Use `trimmed`, raise `c2`, use "
-            "longer periods, or fit claim sizes and claim counts separately.",
+            "observations are 0, so their claims are ignored.",
+            "Use `trimmed`, raise `c2`, use longer periods, or fit claim sizes and claim counts "
+            "separately.",
         )
 
     def _assumptions(self) -> list[str]:

@@ -1,13 +1,12 @@
 """Künsch's first estimator, (2.6) with (4.6). See docs/models/robust.md."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
 import polars as pl
 
 from polars_cred.common.expressions import quotient
-from polars_cred.estimation import doubts
+from polars_cred.estimation.diagnosis import Diagnosis
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import weight
 from polars_cred.models.robust.base import MEstimator, Semilinear, t
@@ -45,6 +44,6 @@ class Robust(MEstimator, Semilinear):
         m = pl.col("inside_loss") / weight
         return risks.with_columns(slope=quotient(t, m).fill_null(0.0))
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        yield self._many_zeros(t)
-        yield from super()._doubts()
+    def _diagnose(self, diagnosis: Diagnosis) -> None:
+        self._check_zero_scales(diagnosis, t)
+        super()._diagnose(diagnosis)

@@ -1,6 +1,5 @@
 """Künsch's second estimator, (6.4) to (6.7) with (6.15). See docs/models/robust-prior.md."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,8 +9,8 @@ import polars as pl
 from polars_cred.common import arguments
 from polars_cred.common.expressions import Groups, credibility_factor, quotient
 from polars_cred.common.frames import in_memory
-from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Parameter
+from polars_cred.estimation.diagnosis import Diagnosis, any_of
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import (
     between_sums,
@@ -68,12 +67,12 @@ class RobustPrior(MEstimator):
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         risks = self._risks(cells, run)
         shortages = self._shortages(self.gamma is None, "`gamma`")
-        priced = (weight > 0) & ~doubts.any_of(shortages)
+        priced = (weight > 0) & ~any_of(shortages)
         risks = risks.with_columns(
             z=pl.when(priced).then(credibility_factor(weight, gamma)).otherwise(0.0)
         )
         solved = self._premiums(risks, alpha=priced.cast(pl.Float64), centring=weight)
-        return doubts.report(solved, self._layout(), run, *shortages, *self._doubts())
+        return self._diagnosed(solved, run, shortages)
 
     def _measure(self, samples: Samples, risks: pl.DataFrame, run: Run) -> pl.DataFrame:
         by = self._layout().by
@@ -137,15 +136,16 @@ class RobustPrior(MEstimator):
             )
         )
 
-    def _doubts(self) -> Iterator[doubts.Doubt]:
-        yield self._many_zeros(pl.col("own_scale"))
-        yield from super()._doubts()
-        yield from self._few_claims_decide(self.gamma is None)
-        yield doubts.Doubt(
-            (Groups(self._layout().by).over(z.max()) < 1e-5) & (self.gamma is None),
-            "The risks differ by no more than chance, so gamma is very large, z is nearly 0 and "
-            "every estimate is the collective.",
-        )
+    def _diagnose(self, diagnosis: Diagnosis) -> None:
+        self._check_zero_scales(diagnosis, pl.col("own_scale"))
+        super()._diagnose(diagnosis)
+        if self.gamma is None:
+            self._check_large_observations(diagnosis)
+            diagnosis.warn(
+                Groups(diagnosis.layout.by).over(z.max()) < 1e-5,
+                "The risks differ by no more than chance, so gamma is very large, z is nearly 0 "
+                "and every estimate is the collective.",
+            )
 
     def _parameters(self) -> list[Parameter]:
         return [Parameter("gamma"), Parameter("tau"), *super()._parameters()]

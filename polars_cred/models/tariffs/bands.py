@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_cred.models.tariffs.cells import Factor
 from polars_cred.numerics.arrays import Index, Mask, Vector
-from polars_cred.results.labels import as_text
+from polars_cred.results.keys.labels import as_text
 
 _MOST_ORDERED, _MOST_OTHER = 16, 32
 

@@ -1,4 +1,4 @@
-"""What the three tariff models share: their terms, portfolios, tables and findings."""
+"""What the three tariff models share: their terms, portfolios, tables and diagnostics."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -6,13 +6,20 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import ClassVar
 
+import numpy as np
 import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.frames import in_memory
-from polars_cred.estimation import doubts
 from polars_cred.estimation.contract import Dates, FitContents
+from polars_cred.estimation.diagnosis import (
+    NEGATIVE_ESTIMATES,
+    Diagnosis,
+    Shortage,
+    no_observations,
+    only_one,
+)
 from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import weight
@@ -28,7 +35,7 @@ from polars_cred.models.tariffs.solver import Solver
 from polars_cred.models.tariffs.structures import TariffStructure
 from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.slopes import Slopes
-from polars_cred.models.tariffs.terms.term import Finding, Term, Value
+from polars_cred.models.tariffs.terms.term import Term, Value
 
 Factors = str | Sequence[str | Sequence[str]]
 
@@ -107,6 +114,9 @@ class Tariff(Model):
             raise ValueError("`factors` needs at least one column.")
         return tuple(dict.fromkeys(name for names in self._factors.values() for name in names))
 
+    def _rated_units(self) -> list[tuple[str, ...]]:
+        return [self._layout().by_names + columns for columns in self._factors.values()]
+
     def _check_arguments(self) -> None:
         arguments.number("tolerance", self.tolerance, above=0)
         arguments.count("max_iterations", self.max_iterations)
@@ -139,53 +149,57 @@ class Tariff(Model):
             partial(self._solution, run=run),
         ).with_terms(tariff_cells, terms)
         run.solution = outcome = self._outcome(tariff_cells, problem)
-        said = [
-            *(doubts.Shortage(pl.lit(pl.Series(m)), text) for m, text in self._shortages(outcome)),
-            *(doubts.Doubt(pl.lit(pl.Series(m)), text) for m, text in self._findings(outcome)),
-        ]
-        doubts.report(outcome.portfolios.lazy(), layout, run, *said)
+        shortages = self._shortages(outcome)
+        self._diagnose(Diagnosis(outcome.portfolios, layout, run, shortages), outcome)
         return outcome.table(self._effect_columns())
 
-    def _shortages(self, outcome: Outcome) -> Iterator[Finding]:
+    def _shortages(self, outcome: Outcome) -> Iterator[Shortage]:
         tariff_cells, failure = outcome.tariff_cells, outcome.solution.failure
         cells = tariff_cells.portfolios.sum(tariff_cells.values("weight") > 0)
-        yield cells == 0, doubts.NO_OBSERVATIONS
+        yield no_observations(cells == 0)
         estimates = any(term.estimates_variance for term in outcome.terms)
         if estimates and isinstance(self._collective(), str):
-            supply = "`between_variance` or `collective`"
-            yield cells == 1, doubts.only_one(pl.lit(True), "cell", supply).message
-        yield (
+            yield only_one(cells == 1, "cell", "`between_variance` or `collective`")
+        yield Shortage(
             failure == Failure.TOO_FEW,
             f"The factors can fit the observations exactly, so `{self._noise_name}` cannot be "
-            "estimated. Supply more observations or fewer factors, or give it.",
+            "estimated.",
+            "Supply more observations or fewer factors, or give it.",
         )
-        yield (
+        yield Shortage(
             failure == Failure.NEGATIVE,
             "Recoveries outweigh the claims of some cells, a level or the whole portfolio, so no "
-            "positive rates fit. Group such levels with others, or use `additive`.",
+            "positive rates fit.",
+            "Group such levels with others, or use `additive`.",
         )
 
-    def _findings(self, outcome: Outcome) -> Iterator[Finding]:
+    def _diagnose(self, diagnosis: Diagnosis, outcome: Outcome) -> None:
+        """The diagnosis has one row for each portfolio."""
         tariff_cells, solution = outcome.tariff_cells, outcome.solution
-        yield (
+        diagnosis.warn(
             solution.boundary > 0,
             "The solution is on the boundary: the fixed factors' totals force some cells without "
             "losses to a rate of 0, so some effects are extreme. Other observed cells are priced "
-            "correctly, but new combinations are not. Group levels, or shrink a factor.",
+            "correctly, but new combinations are not.",
+            "Group levels, or shrink a factor.",
         )
-        yield (
+        diagnosis.warn(
             (solution.aliased > 0) & (solution.boundary == 0),
             "Fixed factors or regressors are aliased, or the table is disconnected. Observed cells "
-            "are priced correctly, but the effects are not unique: do not price new combinations.",
+            "are priced correctly, but the effects are not unique.",
+            "Do not price new combinations.",
         )
         for term in outcome.terms:
-            yield from term.findings(tariff_cells, solution)
-        yield from large_claims.findings(outcome, self._within() is not None)
+            term.diagnose(diagnosis, tariff_cells, solution)
+        large_claims.diagnose(diagnosis, outcome, self._within() is not None)
         if not self._structure.multiplies:
-            yield (
-                tariff_cells.portfolios.any(tariff_cells.rate < 0)
-                & ~tariff_cells.portfolios.any(tariff_cells.values("loss") < 0),
-                f"{doubts.NEGATIVE_ESTIMATES} A multiplicative tariff cannot be.",
+            portfolios, negative = tariff_cells.portfolios, tariff_cells.rate < 0
+            diagnosis.warn(
+                portfolios.any(negative) & ~portfolios.any(tariff_cells.values("loss") < 0),
+                NEGATIVE_ESTIMATES,
+                "Use a multiplicative tariff, whose rates cannot be negative.",
+                column="the estimates",
+                rows=tariff_cells.suspects(np.flatnonzero(negative), diagnosis.layout.key_names),
             )
 
     def _effect_columns(self) -> list[str]:

@@ -15,13 +15,13 @@ from polars_cred.models.tariffs.base import Factors, Tariff, factor_columns
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.portfolios import Problem
 from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms import interaction
 from polars_cred.models.tariffs.terms.fixed import Fixed
 from polars_cred.models.tariffs.terms.monotone import Decreasing, Increasing
 from polars_cred.models.tariffs.terms.shrunk import Shrunk
 from polars_cred.models.tariffs.terms.smooth import Smooth
 from polars_cred.models.tariffs.terms.spatial import Spatial
 from polars_cred.models.tariffs.terms.term import Term
+from polars_cred.results.terms.interaction import INTERACTIONS_EFFECT
 
 _DIRECTIONS = {"increasing": Increasing, "decreasing": Decreasing}
 # The tariff in which interactions are sought is solved to this tolerance.
@@ -134,7 +134,7 @@ class CredibilityTariff(Tariff):
         return super()._outcome(tariff_cells, problem)
 
     def _effect_columns(self) -> list[str]:
-        return [*super()._effect_columns(), *[interaction.COLUMN] * bool(self.interactions)]
+        return [*super()._effect_columns(), *[INTERACTIONS_EFFECT] * bool(self.interactions)]
 
     def _collective(self) -> str | float:
         return self.collective

@@ -1,20 +1,23 @@
 """A tariff's factors as `estimation.outliers` takes them, and what to do about large claims."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from polars_cred.estimation import doubts, outliers
+from polars_cred.estimation import outliers
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+)
+from polars_cred.estimation.large_observations import (
+    FEW_DECIDE,
+    are_counts,
+)
+from polars_cred.experience.layout import describe
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms.term import Finding
 from polars_cred.numerics.arrays import Mask, Vector
 from polars_cred.numerics.segments import ratio
 
-_CAP = "If they are right, use `multiplicative` with a `cap`, such as the 99th percentile."
 
-
-def findings(outcome: Outcome, within_is_given: bool) -> Iterator[Finding]:
+def diagnose(diagnosis: Diagnosis, outcome: Outcome, within_is_given: bool) -> None:
     tariff_cells, solution, portfolios = (
         outcome.tariff_cells,
         outcome.solution,
@@ -25,7 +28,9 @@ def findings(outcome: Outcome, within_is_given: bool) -> Iterator[Finding]:
         return
     scores = _squared_scores(tariff_cells)
     by_level = tariff_cells.passes.by_level(scores)
-    decided, matters = np.zeros((2, portfolios.count), dtype=bool)
+    matters = np.zeros(portfolios.count, dtype=bool)
+    # The cells among which the deciding observations lie.
+    suspect = np.zeros(len(scores), dtype=bool)
     for term, estimate in zip(outcome.terms, solution.terms, strict=True):
         if (between := term.moments(estimate)) is None:
             matters |= term.estimates_variance
@@ -42,7 +47,7 @@ def findings(outcome: Outcome, within_is_given: bool) -> Iterator[Finding]:
         )
         # Where every z is high, the variances hardly matter.
         matters |= term.levels.mean(estimate.z, seen.astype(float)) < 0.8
-        decided |= outliers.few_decide(
+        deciding = outliers.deciding(
             outliers.Risks(
                 term.levels,
                 n,
@@ -55,6 +60,8 @@ def findings(outcome: Outcome, within_is_given: bool) -> Iterator[Finding]:
                 within_is_given,
             )
         )
+        if deciding.any():
+            suspect |= deciding[term.factor.codes]
     loss = tariff_cells.values("loss")
     costs = portfolios.any((loss <= 0) & (tariff_cells.values("weight") > 0))
     if "free_w_w" in tariff_cells.frame:
@@ -62,23 +69,37 @@ def findings(outcome: Outcome, within_is_given: bool) -> Iterator[Finding]:
     relative = (
         solution.within if structure.multiplies else ratio(solution.within, solution.collective)
     )
-    counts = doubts.are_counts(portfolios, loss, relative) & (structure.power <= 1)
+    counts = are_counts(portfolios, loss, relative) & (structure.power <= 1)
     capped = "capped" in tariff_cells.layout.sums
     if not (within_is_given or capped):
         amounts = matters & ~counts & ~portfolios.any(loss < 0)
         if amounts.any():
-            decided |= amounts & _heavy_tailed(outcome, scores, costs)
-    decided, start = decided & (solution.within > 0), doubts.FEW_DECIDE
-    yield decided & counts, start + "If they are right, group the thinnest levels."
-    yield (
-        decided & ~counts & costs,
-        start + "If they are right, use `multiplicative` on the claim counts, and on the claim "
-        "sizes with a `cap`.",
-    )
-    yield (
-        decided & ~counts & ~costs,
-        start + ("If they are right, lower the cap." if capped else _CAP),
-    )
+            suspect |= portfolios.spread(amounts & _heavy_tailed(outcome, scores, costs))
+    decided = portfolios.any(suspect) & (solution.within > 0)
+    if not decided.any():
+        return
+
+    if capped:
+        cap = "lower the cap"
+    elif structure.multiplies:
+        cap = "pass a `cap`, such as the 99th percentile"
+    else:
+        cap = "use `multiplicative` with a `cap`, such as the 99th percentile"
+    can_split = costs & (structure.power < 2 and not capped and not diagnosis.run.is_severity)
+    cures = {
+        "group the thinnest levels": counts,
+        "fit the claim counts and the claim sizes apart, the sizes with a `cap`": ~counts
+        & can_split,
+        cap: ~counts & ~can_split,
+    }
+    scores = scores * suspect
+    stands_out = scores > 0.05 * portfolios.spread(portfolios.max(scores))
+    cells = np.flatnonzero(outliers.largest(portfolios, scores * stands_out))
+    layout = tariff_cells.layout
+    rows = tariff_cells.suspects(cells[np.argsort(-scores[cells])], layout.key_names)
+    for text, suits in cures.items():
+        cure = f"If they are right, {text}."
+        diagnosis.warn(decided & suits, FEW_DECIDE, cure, column=describe(layout.value), rows=rows)
 
 
 def _heavy_tailed(outcome: Outcome, scores: Vector, has_zeros: Mask) -> Mask:

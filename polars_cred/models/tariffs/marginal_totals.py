@@ -1,12 +1,12 @@
 """The classical method of marginal totals: a tariff whose factors are all fixed."""
 
-from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
 
 from polars_cred.common import arguments
+from polars_cred.estimation.diagnosis import Diagnosis
 from polars_cred.models.tariffs.base import Tariff
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.portfolios import Problem
@@ -17,7 +17,7 @@ from polars_cred.models.tariffs.structures import (
 )
 from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.fixed import Fixed
-from polars_cred.models.tariffs.terms.term import Finding, Term, Value
+from polars_cred.models.tariffs.terms.term import Term, Value
 from polars_cred.numerics.arrays import Vector
 from polars_cred.numerics.segments import ratio
 
@@ -60,7 +60,8 @@ class MarginalTotals(Tariff):
         arguments.flag("net_recoveries", self.net_recoveries)
 
     def _factor_terms(self) -> list[Term]:
-        return [Fixed(name, columns) for name, columns in self._factors.items()]
+        how_to_shrink = "let `multiplicative` shrink the factor"
+        return [Fixed(name, columns, how_to_shrink) for name, columns in self._factors.items()]
 
     def _within(self) -> float:
         # With every z at 1 the within variance plays no part.
@@ -79,8 +80,8 @@ class MarginalTotals(Tariff):
         tariff_cells.dispersion = tariff_cells.portfolios.sum(pearson) / _freedom(outcome)
         return outcome
 
-    def _findings(self, outcome: Outcome) -> Iterator[Finding]:
-        yield from super()._findings(outcome)
+    def _diagnose(self, diagnosis: Diagnosis, outcome: Outcome) -> None:
+        super()._diagnose(diagnosis, outcome)
         tariff_cells, effects, portfolios = (
             outcome.tariff_cells,
             _effects(outcome),
@@ -91,10 +92,11 @@ class MarginalTotals(Tariff):
         noise = effects * portfolios.sum(_squares(tariff_cells)) / _freedom(outcome)
         # James and Stein's shrinking would save over a third of the rates' squared error.
         spread = portfolios.sum(weight * (tariff_cells.rate - flat) ** 2)
-        yield (
+        diagnosis.warn(
             3 * noise * (effects - 2) > spread * (effects + 1),
             "The levels are thin: much of the rates' spread is noise, and a flat rate may do "
-            f"better. Use `{self.structure}`, which shrinks them.",
+            "better.",
+            f"Use `{self.structure}`, which shrinks them.",
         )
 
     def _values(self, outcome: Outcome) -> list[Value]:

@@ -1,6 +1,5 @@
 """Gisler and Müller's multiplicative credibility tariff. See docs/models/tariffs.md."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
@@ -8,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.common import arguments
+from polars_cred.estimation.diagnosis import Diagnosis
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.base_rate import relative, relative_sums, with_base_rate
 from polars_cred.experience.layout import Layout
@@ -15,7 +15,7 @@ from polars_cred.models.tariffs import short_exposures
 from polars_cred.models.tariffs.credible import CredibilityTariff
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.structures import MultiplicativeStructure, TariffStructure
-from polars_cred.models.tariffs.terms.term import Finding, Value
+from polars_cred.models.tariffs.terms.term import Value
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -106,17 +106,21 @@ class Multiplicative(CredibilityTariff):
     def _nets_recoveries(self) -> bool:
         return self.net_recoveries
 
-    def _findings(self, outcome: Outcome) -> Iterator[Finding]:
-        yield from super()._findings(outcome)
+    def _diagnose(self, diagnosis: Diagnosis, outcome: Outcome) -> None:
+        super()._diagnose(diagnosis, outcome)
         tariff_cells = outcome.tariff_cells
         loss = tariff_cells.portfolios.sum(tariff_cells.values("capped"))
         premium = tariff_cells.portfolios.sum(
             tariff_cells.values("weight") * tariff_cells.values("base") * tariff_cells.rate
         )
-        yield (
+        if self.collective == "weighted":
+            cure = "Leave out `collective`"
+        else:
+            cure = "Take a factor out of `fixed`, or use power=1"
+        diagnosis.warn(
             (np.abs(premium - loss) > 0.05 * loss) & (loss > 0) & isinstance(self.collective, str),
-            "The premiums miss the total loss by more than 5%. The default collective with a "
-            "shrunk factor, or with power=1, reproduces it. Or rescale by fit.balance.",
+            "The premiums miss the total loss by more than 5%.",
+            f"{cure}. Or rescale the rates by fit.balance.",
         )
 
     def _columns(self) -> list[str | tuple[str, str]]:

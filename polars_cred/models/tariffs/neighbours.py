@@ -5,9 +5,9 @@ import polars as pl
 
 from polars_cred.common import arguments, frames
 from polars_cred.common.frames import Frame
-from polars_cred.errors import DataError
+from polars_cred.errors import DataError, show
 from polars_cred.experience.inputs import Inputs, is_bad
-from polars_cred.experience.layout import Column, show
+from polars_cred.experience.layout import Column
 from polars_cred.numerics.arrays import Array, Index
 
 

@@ -24,7 +24,7 @@ _SAMPLE, _SAMPLE_PURITY = 1_000, 0.75
 
 
 @dataclass(frozen=True)
-class _Link:
+class _Parenthood:
     child: int
     parent: int
     # The parent's level for each of the child's, and the portfolios in which the link holds.
@@ -131,12 +131,12 @@ class Nesting:
     def _levels(self, index: int) -> Segments:
         return self._cells.factors[index].levels
 
-    def _any(self, links: list[_Link]) -> Mask:
+    def _any(self, links: list[_Parenthood]) -> Mask:
         none = np.zeros(self._cells.portfolios.count, dtype=bool)
         return np.asarray(np.any([none, *(link.holds for link in links)], axis=0))
 
 
-def _links(cells: Cells, children: Sequence[int], parents: Sequence[int]) -> Iterator[_Link]:
+def _links(cells: Cells, children: Sequence[int], parents: Sequence[int]) -> Iterator[_Parenthood]:
     portfolios = cells.portfolios
     counts = np.minimum(portfolios.sizes, _SAMPLE)
     sampled = Segments(np.repeat(np.arange(portfolios.count), counts))
@@ -155,7 +155,7 @@ def _links(cells: Cells, children: Sequence[int], parents: Sequence[int]) -> Ite
             holds &= (sampled.sum(agree) >= _SAMPLE_PURITY * counts) | (counts < _SAMPLE)
             if holds.any():
                 parent_of, pure = _main_parents(cells, child, parent)
-                yield _Link(index, other, parent_of, holds & pure)
+                yield _Parenthood(index, other, parent_of, holds & pure)
 
 
 def _main_parents(cells: Cells, child: Factor, parent: Factor) -> tuple[Index, Mask]:
@@ -175,9 +175,9 @@ def _main_parents(cells: Cells, child: Factor, parent: Factor) -> tuple[Index, M
     )
 
 
-def _best(links: list[_Link], ranks: list[tuple[int, Index]]) -> dict[int, list[_Link]]:
+def _best(links: list[_Parenthood], ranks: list[tuple[int, Index]]) -> dict[int, list[_Parenthood]]:
     """For each factor that `ranks` names: its links, each where it has the highest rank."""
-    chosen: dict[int, list[_Link]] = {}
+    chosen: dict[int, list[_Parenthood]] = {}
     for index in dict.fromkeys(index for index, _ in ranks):
         own = [(link, rank) for link, (i, rank) in zip(links, ranks, strict=True) if i == index]
         best = np.argmax([np.where(link.holds, rank, -np.inf) for link, rank in own], axis=0)

@@ -15,7 +15,8 @@ from polars_cred.models.tariffs.solution import Solution
 from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.term import Term, Value
 from polars_cred.numerics.arrays import Vector
-from polars_cred.results import record
+from polars_cred.results.record import Predictor
+from polars_cred.results.terms.lookups import Lookup
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,19 @@ class Outcome:
 
     @cached_property
     def portfolios(self) -> pl.DataFrame:
-        """A row for each, with its `by` keys."""
-        starts, frame = self.tariff_cells.portfolios.starts, self.tariff_cells.frame
-        keys = {key: frame[key].gather(starts) for key in self.tariff_cells.layout.by}
-        return pl.DataFrame(keys | {"start": starts})
+        """A row for each portfolio: its `by` keys, its largest `weight` and absolute `loss`.
+
+        The `estimate` is the smallest absolute rate of its cells with weight.
+        """
+        cells = self.tariff_cells
+        portfolios, weights = cells.portfolios, cells.values("weight")
+        keys = {key: cells.frame[key].gather(portfolios.starts) for key in cells.layout.by}
+        extremes = {
+            "weight": portfolios.max(weights),
+            "loss": portfolios.max(np.abs(cells.values("loss"))),
+            "estimate": -portfolios.max(np.where(weights > 0, -np.abs(cells.rate), -np.inf)),
+        }
+        return pl.DataFrame(keys | extremes)
 
     def table(self, columns: list[str]) -> pl.DataFrame:
         """A row for each key, with the effects for the i-th of `columns` as `effect_<i>`."""
@@ -85,30 +95,27 @@ class Outcome:
         values.sort(key=lambda value: names.index(value[0]))
         columns = pl.DataFrame({str(i): each for i, (_, _, each) in enumerate(values)})
 
-        recorded = [each for term, own in pairs for each in term.recorded(tariff_cells, own)]
-        terms = (
-            record.Term((tariff_cells.lookup(solution.collective * tariff_cells.loading),)),
-            *(term for term, _ in recorded),
-        )
+        collective = Lookup((tariff_cells.lookup(solution.collective * tariff_cells.loading),))
+        terms = [each for term, estimate in pairs for each in term.fitted(tariff_cells, estimate)]
         return FitContents(
             self.portfolios.hstack(columns.fill_nan(None)),
             [Parameter(name, term, str(index)) for index, (name, term, _) in enumerate(values)],
-            {str(term.name): level for term, level in recorded if level is not None},
-            record.Predictor(terms, "product" if tariff_cells.structure.multiplies else "sum"),
-            self._design(),
+            Predictor((collective, *terms), tariff_cells.structure.multiplies),
+            levels={},
+            cells=self._cells(),
         )
 
-    def _design(self) -> pl.DataFrame:
+    def _cells(self) -> pl.DataFrame:
         tariff_cells, layout = self.tariff_cells, self.tariff_cells.layout
         row = starts_run(layout.path).cum_sum() - 1 if layout.regressors else pl.int_range(pl.len())
+        # Without any loss, the data does not show its noise.
+        dispersion = np.where(self.portfolios["loss"] > 0, tariff_cells.dispersion, np.nan)
         cells = tariff_cells.frame.select(
             *layout.regressors,
             weight,
             *["base"] * bool(layout.regressors and layout.base_rate),
             row=row.cast(pl.UInt32),
             working=pl.Series(tariff_cells.working),
-            dispersion=pl.Series(
-                tariff_cells.dispersion[tariff_cells.portfolios.owner], nan_to_null=True
-            ),
+            dispersion=pl.Series(dispersion[tariff_cells.portfolios.owner], nan_to_null=True),
         )
         return cells if np.all(tariff_cells.working > 0) else cells.filter(tariff_cells.working > 0)

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.common.frames import side_by_side
+from polars_cred.estimation.diagnosis import Suspects
 from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.numbering import Numbers, combined, numbers_of
@@ -98,8 +99,13 @@ class TariffCells:
 
     def keys(self, factor: Factor, columns: Sequence[str]) -> list[pl.Series]:
         """The `by` keys and these columns, for each level."""
+        return self.suspects(factor.example, columns).keys
+
+    def suspects(self, cells: Index, columns: Sequence[str]) -> Suspects:
+        """These cells, by their `by` keys and these columns, for a diagnostic."""
         names = [*self.layout.by_names, *columns]
-        return [self.frame[self._ours[name]].gather(factor.example).alias(name) for name in names]
+        keys = [self.frame[self._ours[name]].gather(cells).alias(name) for name in names]
+        return Suspects(keys, self.portfolios.owner[cells])
 
     def by(self, portfolios: pl.Series | None = None) -> list[pl.Series]:
         """The `by` keys of these portfolios, or of all."""

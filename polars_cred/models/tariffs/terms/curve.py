@@ -160,12 +160,8 @@ class Curve(Term):
     def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
         return [(name, self.name, estimate.values[key]) for key, name in _PARAMETERS.items()]
 
-    def prior(self, tariff_cells: TariffCells, estimate: Estimate) -> dict[str, pl.DataFrame]:
-        return {
-            "portfolios": pl.DataFrame({key: estimate.values[key] for key in _PARAMETERS}).fill_nan(
-                0
-            )
-        }
+    def _variance_table(self, estimate: Estimate) -> pl.DataFrame:
+        return pl.DataFrame({key: estimate.values[key] for key in _PARAMETERS}).fill_nan(0)
 
     def _variances_are(self) -> str:
         return "estimated (REML)" if self.estimates_variance else "given"

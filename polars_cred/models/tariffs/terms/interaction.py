@@ -17,14 +17,14 @@ from polars_cred.models.tariffs.bands import Bands
 from polars_cred.models.tariffs.cells import Factor
 from polars_cred.models.tariffs.solution import Estimate, Solution
 from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms.term import Recorded, Term, Value
+from polars_cred.models.tariffs.terms.term import Term, Value
 from polars_cred.numerics import interaction_prior
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.interaction_prior import InteractionPrior
 from polars_cred.numerics.segments import renumbered
-from polars_cred.results import record
+from polars_cred.results.terms.interaction import INTERACTIONS_EFFECT, FittedInteraction
+from polars_cred.results.terms.term import FittedTerm
 
-COLUMN = "interactions_effect"
 _LONGEST_STEP = 1.5
 
 
@@ -36,11 +36,11 @@ class Interaction(Term):
     # For each of the fit's levels: its cell in its portfolio's table, or −1.
     cells: Index = field(default_factory=lambda: np.empty(0, dtype=np.intp))
 
-    kind, can_be_parent, can_interact = "interaction", False, False
+    can_be_parent, can_interact = False, False
 
     @property
     def column(self) -> str:
-        return COLUMN
+        return INTERACTIONS_EFFECT
 
     def _cells_of(self, tariff_cells: TariffCells, rows: Index | slice) -> Index:
         portfolio = tariff_cells.portfolios.owner[rows]
@@ -141,7 +141,7 @@ class Interaction(Term):
         values[list(self.tables)] = [getattr(table, key) for table in self.tables.values()]
         return values
 
-    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
+    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
         """A row's two bands give two numbers, whose sum is its place in the table."""
         having = np.array(sorted(self.tables))
         sizes = np.zeros(self.levels.count, dtype=np.intp)
@@ -154,28 +154,27 @@ class Interaction(Term):
         z[places[places >= 0]] = estimate.z[places >= 0]
         values = pl.DataFrame({"z": z, "effect": estimate.values["table"][portfolio, cell]})
 
-        found, labels = {"effects": values.select("effect")}, []
+        band_tables, labels = [], []
         steps = [(starts, self.sides[1].counts), (0 * starts, np.ones_like(starts))]
-        for role, side, band, step in zip(record.SIDES, self.sides, bands, steps, strict=True):
+        for side, band, step in zip(self.sides, bands, steps, strict=True):
             lookups, texts = zip(*self._side(tariff_cells, side, having, *step), strict=True)
-            found[role] = pl.concat(lookups)
+            band_tables.append(pl.concat(lookups))
             first = np.zeros_like(starts)
             first[having] = side.counts[having].cumsum() - side.counts[having]
             every = pl.Series(side.name, [text for each in texts for text in each])
             labels.append(every[first[portfolio] + band])
-        prior = pl.DataFrame({"own": self._each("own"), "curve": self._each("pattern")})
-        term = record.Term(
-            (),
-            default=self.context.structure.neutral,
-            kind=self.kind,
-            name=self.name,
-            prior={"portfolios": prior.fill_nan(0)},
-            tables=found,
-        )
+        variances = pl.DataFrame({"own": self._each("own"), "curve": self._each("pattern")})
         sums = tariff_cells.sums(self.context.index, places, len(cell))
-        return [
-            (term, side_by_side([*tariff_cells.by(pl.Series(portfolio)), *labels, *sums, *values]))
-        ]
+        fitted = FittedInteraction(
+            self.name,
+            self.context.structure.multiplies,
+            self.columns,
+            levels=side_by_side([*tariff_cells.by(pl.Series(portfolio)), *labels, *sums, *values]),
+            bands=tuple(band_tables),
+            ordered=(self.sides[0].ordered, self.sides[1].ordered),
+            variances=variances.fill_nan(0),
+        )
+        return [fitted]
 
     def _side(
         self, tariff_cells: TariffCells, side: Bands, having: Index, start: Index, step: Index

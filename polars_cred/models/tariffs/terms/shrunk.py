@@ -1,12 +1,14 @@
 """A factor whose levels are shrunk towards no effect: Bühlmann-Straub on what the others leave."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+)
 from polars_cred.models.tariffs.solution import (
     Estimate,
     Failure,
@@ -17,9 +19,11 @@ from polars_cred.models.tariffs.solution import (
 )
 from polars_cred.models.tariffs.structures import SMALLEST_EFFECT
 from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms.term import Finding, Term, Value
+from polars_cred.models.tariffs.terms.term import Term, Value
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
+from polars_cred.results.terms.factors import ShrunkFactor
+from polars_cred.results.terms.term import FittedTerm
 
 
 @dataclass
@@ -27,7 +31,7 @@ class Shrunk(Term):
     variance: Given = None
     method: str = "iterative"
 
-    kind, can_be_child = "shrunk", True
+    can_be_child = True
 
     @property
     def estimates_variance(self) -> bool:
@@ -112,7 +116,7 @@ class Shrunk(Term):
     def moments(self, estimate: Estimate) -> Vector | None:
         return estimate.values["between"] if self.variance is None else None
 
-    def prior(self, tariff_cells: TariffCells, estimate: Estimate) -> dict[str, pl.DataFrame]:
+    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
         structure, between = self.context.structure, variance_of(estimate)
         variance = self.levels.spread(between / structure.noise_factor(between))
         # Of the effect's logarithm, about the fit, where effects multiply.
@@ -124,7 +128,8 @@ class Shrunk(Term):
             # ln τ² has an error of about √(2/Σz²), and moves a shrunk effect by 1 − z of itself.
             error = np.sqrt(ratio(2, self.levels.sum(estimate.z**2)))
             pull = self.levels.spread(error) * (1 - estimate.z) * structure.link(estimate.effect)
-        return {"levels": pl.DataFrame({"variance": variance, "pull": pull})}
+        priors = pl.DataFrame({"variance": variance, "pull": pull})
+        return [ShrunkFactor(**self._fields(tariff_cells, estimate), level_priors=priors)]
 
     def assumptions(self) -> list[str]:
         how = f"estimated ({self.method})" if self.variance is None else "given"
@@ -137,8 +142,8 @@ class Shrunk(Term):
             ("between_variance_raw", self.name, raw),
         ]
 
-    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
-        yield (
+    def diagnose(self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution) -> None:
+        diagnosis.warn(
             (variance_of(self.estimate_in(solution)) == 0) & (self.variance is None),
             f"The levels of {self.name!r} differ by no more than chance: its between variance "
             "is set to 0, so z is 0 and its effects are neutral.",

@@ -4,18 +4,21 @@ Together they are one term, with a level for each combination of their values. I
 held to a line, or to the exponential of one.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+)
 from polars_cred.models.tariffs.solution import Estimate, Solution
 from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms.term import Finding, Recorded, Term, Value
+from polars_cred.models.tariffs.terms.term import Term, Value
 from polars_cred.numerics.arrays import Array, Mask, Vector
 from polars_cred.numerics.segments import ratio
-from polars_cred.results import record
+from polars_cred.results.terms.slope import FittedSlope
+from polars_cred.results.terms.term import FittedTerm
 
 # A step of Newton's method may change no cell's logarithm by more than this.
 _LONGEST_STEP = 2.0
@@ -25,7 +28,7 @@ _LONGEST_STEP = 2.0
 class Slopes(Term):
     logarithmic: bool = False
 
-    kind, shrinks, can_be_parent, can_interact = "slope", False, False, False
+    shrinks, can_be_parent, can_interact = False, False, False
 
     def flat(self) -> Estimate:
         estimate = super().flat()
@@ -92,7 +95,7 @@ class Slopes(Term):
             for index, name in enumerate(self.columns)
         ]
 
-    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
+    def diagnose(self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution) -> None:
         """By a slope's least possible error, over one deviation of its regressor."""
         error = np.sqrt(
             ratio(tariff_cells.dispersion, tariff_cells.portfolios.sum(tariff_cells.working))
@@ -101,23 +104,25 @@ class Slopes(Term):
         for index, name in enumerate(self.columns):
             slope = self.estimate_in(solution).values["slopes"][:, index]
             fitted = (tariff_cells.deviation[:, index] > 0) & (solution.aliased == 0)
-            yield (
+            diagnosis.warn(
                 fitted & (error > 0.05 * level) & (np.abs(slope) < 4 * error),
                 f"The slope of {name!r} may be chance, and a slope is not shrunk, so it can cost "
-                "more than it gains. Use `multiplicative` or `additive` without this regressor.",
+                "more than it gains.",
+                "Leave this regressor out.",
             )
 
-    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
+    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
         values = {
             (kind, name): tariff_cells.lookup(each)
             for kind, name, each in self.parameters(tariff_cells, estimate)
         }
-        terms: list[Recorded] = []
-        for name in self.columns:
-            slope, along = values["slope", name], {"origin": values["barycentre", name]}
-            line = record.Term(
-                (slope,), None, name, name in tariff_cells.dates, along, kind=self.kind, name=name
+        return [
+            FittedSlope(
+                name,
+                self.context.structure.multiplies,
+                is_date=name in tariff_cells.dates,
+                slope=values["slope", name],
+                barycentre=values["barycentre", name],
             )
-            curve = replace(line, lookups=(), default=1.0, along=along | {"growth": slope})
-            terms.append((curve if self.context.structure.multiplies else line, None))
-        return terms
+            for name in self.columns
+        ]

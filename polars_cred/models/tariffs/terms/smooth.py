@@ -1,23 +1,25 @@
 """A factor whose levels have an order. Each level's neighbours are the one before and the next."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
-from polars_cred.common.frames import side_by_side
 from polars_cred.errors import DataError
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+)
 from polars_cred.models.tariffs.cells import Factor
 from polars_cred.models.tariffs.solution import Estimate, Solution
 from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.curve import Curve
-from polars_cred.models.tariffs.terms.term import Finding, Recorded
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.graphs import Chain, Graph
 from polars_cred.numerics.ordering import Order
 from polars_cred.numerics.smoothing import Smoothed
-from polars_cred.results.labels import position_of
+from polars_cred.results.keys.labels import position_of
+from polars_cred.results.terms.curves import SmoothFactor
+from polars_cred.results.terms.term import FittedTerm
 
 _FAR_BELOW = 0.1
 
@@ -27,7 +29,7 @@ class Smooth(Curve):
     # Each of the fit's levels as a number.
     positions: Vector = field(default_factory=lambda: np.empty(0))
 
-    kind = "smooth"
+    direction: ClassVar[str | None] = None
 
     def bound(self, tariff_cells: TariffCells, factor: Factor) -> Self:
         key = tariff_cells.keys(factor, self.columns)[-1]
@@ -61,24 +63,24 @@ class Smooth(Curve):
             estimate.effect[between] = order.priced(estimate.effect[solved], curve[solved], *asked)
             curve[between] = estimate.effect[between]
 
-    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
+    def diagnose(self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution) -> None:
         levels, effect = self.levels, self.estimate_in(solution).effect
         claimed = tariff_cells.level_sums[self.context.index][2] > 0
         least = -levels.max(np.where(claimed, -effect, -np.inf))
-        yield (
-            levels.any(effect < _FAR_BELOW * levels.spread(least))
-            & levels.any(claimed)
+        self.warn_of_levels(
+            diagnosis,
+            tariff_cells,
+            (effect < _FAR_BELOW * levels.spread(least))
+            & levels.spread(levels.any(claimed))
             & self.context.structure.multiplies,
             f"Where {self.name!r} has no losses, its curve falls below a tenth of the lowest level "
-            "that has any. Little supports those rates: clip the column to the range with losses.",
+            "that has any. Little supports those rates.",
+            "Clip the column to the range with losses.",
         )
 
     def assumptions(self) -> list[str]:
         return [f"{self.name}: shrunk towards a smooth curve, variances {self._variances_are()}"]
 
-    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
-        ((term, level),) = super().recorded(tariff_cells, estimate)
-        assert level is not None
-        seen = level.filter(level["weight"] > 0)
-        curve = side_by_side([*term.lookups[0].get_columns(), seen["complement"]])
-        return [(replace(term, tables={"curve": curve}), level)]
+    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
+        fields, variances = self._fields(tariff_cells, estimate), self._variance_table(estimate)
+        return [SmoothFactor(**fields, variances=variances, monotone=self.direction)]

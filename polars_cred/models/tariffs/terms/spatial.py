@@ -1,6 +1,5 @@
 """A factor whose levels lie on a map. A place without experience is priced from its neighbours."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -8,18 +7,22 @@ import numpy as np
 import polars as pl
 
 from polars_cred.common.frames import side_by_side
-from polars_cred.errors import DataError, counted
-from polars_cred.experience.layout import is_text, show
+from polars_cred.errors import DataError, show
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+)
+from polars_cred.experience.layout import is_text
 from polars_cred.models.tariffs.cells import Factor
 from polars_cred.models.tariffs.solution import Estimate, Solution
 from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.curve import Curve
-from polars_cred.models.tariffs.terms.term import Finding, Recorded, Value
+from polars_cred.models.tariffs.terms.term import Value
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.graphs import Graph, Map
 from polars_cred.numerics.smoothing import Smoothed
-from polars_cred.results import record
-from polars_cred.results.labels import rows_in
+from polars_cred.results.keys.labels import rows_in
+from polars_cred.results.terms.curves import SpatialFactor
+from polars_cred.results.terms.term import FittedTerm
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,6 @@ class Spatial(Curve):
     touching: pl.DataFrame | pl.LazyFrame = field(default_factory=pl.DataFrame)
     places: Places | None = None
 
-    kind = "spatial"
-
     @property
     def _places(self) -> Places:
         assert self.places is not None
@@ -117,19 +118,17 @@ class Spatial(Curve):
     def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
         return super().parameters(tariff_cells, estimate)[:2]
 
-    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
-        places = self._places
-        lacking = ~places.is_mapped & (tariff_cells.level_sums[self.context.index][1] > 0)
-        if lacking.any():
-            labels = places.labels[np.unique(places.of_level[lacking])]
-            yield (
-                self.levels.any(lacking),
-                f"The neighbours of {self.name!r} lack {counted(len(labels), 'level')} with "
-                f"experience, such as {show(labels[0])}. Such a level is shrunk towards the "
-                "average. Add its pairs, or pair it with itself if it is an island.",
-            )
+    def diagnose(self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution) -> None:
+        self.warn_of_levels(
+            diagnosis,
+            tariff_cells,
+            ~self._places.is_mapped & (tariff_cells.level_sums[self.context.index][1] > 0),
+            f"The neighbours of {self.name!r} lack levels that have experience. Such a level is "
+            "shrunk towards the average.",
+            "Add its pairs, or pair it with itself if it is an island.",
+        )
 
-    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
+    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
         """The table has every place of the map."""
         places, curve = self._places, estimate.values["map"].ravel()
         portfolio, place = np.divmod(np.arange(len(curve)), len(places.labels))
@@ -138,12 +137,13 @@ class Spatial(Curve):
         effect[self._nodes], z[self._nodes] = estimate.effect, estimate.z
         values = pl.DataFrame({"z": z, "effect": effect, "complement": curve})
         sums = tariff_cells.sums(self.context.index, self._nodes, len(curve))
-        term = record.Term(
-            (side_by_side([*keys, values["effect"]]),),
-            default=self.context.structure.neutral,
-            kind=self.kind,
-            name=self.name,
-            prior=self.prior(tariff_cells, estimate)
-            | {"pairs": pl.DataFrame(places.pairs, ["one", "other"], orient="row")},
+        fitted = SpatialFactor(
+            self.name,
+            self.context.structure.multiplies,
+            self.columns,
+            levels=side_by_side([*keys, *sums, *values]),
+            lookup=side_by_side([*keys, values["effect"]]),
+            variances=self._variance_table(estimate),
+            pairs=pl.DataFrame(places.pairs, ["one", "other"], orient="row"),
         )
-        return [(term, side_by_side([*keys, *sums, *values]))]
+        return [fitted]

@@ -1,13 +1,14 @@
 """What a kind of term supplies. The defaults suit a factor with an effect for each level."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import polars as pl
 
+from polars_cred.estimation.diagnosis import (
+    Diagnosis,
+)
 from polars_cred.experience.numbering import Numbers
 from polars_cred.models.tariffs.cells import Cells, Factor
 from polars_cred.models.tariffs.nesting import Nesting
@@ -16,14 +17,10 @@ from polars_cred.models.tariffs.structures import TariffStructure
 from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.numerics.arrays import Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
-from polars_cred.results import record
+from polars_cred.results.terms.term import FittedTerm
 
-# The portfolios of which something must be said, and what.
-Finding = tuple[Mask, str]
 # A row of `fit.parameters`: its name, its term and each portfolio's value.
 Value = tuple[str, str | None, Vector]
-# A term of the record, and its table in `fit.levels` if it has one.
-Recorded = tuple[record.Term, pl.DataFrame | None]
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,6 @@ class Term(ABC):
     columns: tuple[str, ...]
     context: TermContext = field(init=False, repr=False)
 
-    kind: ClassVar[str]
     # Whether it has a prior. If not, it is part of the rate that is known beforehand.
     shrinks: ClassVar[bool] = True
     # Whether nothing holds its overall level, so that it can stand in for the collective.
@@ -147,35 +143,37 @@ class Term(ABC):
     def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
         return []
 
-    def findings(self, tariff_cells: TariffCells, solution: Solution) -> Iterator[Finding]:
-        yield from ()
+    def diagnose(  # noqa: B027
+        self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution
+    ) -> None:
+        """Warn of what is doubtful about this term. The diagnosis has a row for each portfolio."""
+
+    def warn_of_levels(
+        self, diagnosis: Diagnosis, tariff_cells: TariffCells, levels: Mask, problem: str, cure: str
+    ) -> None:
+        rows = tariff_cells.suspects(self.factor.example[levels], self.columns)
+        diagnosis.warn(self.levels.any(levels), problem, cure, rows=rows)
 
     def moments(self, estimate: Estimate) -> Vector | None:
         """Its levels' variance, if it estimates that by moments, which one claim can decide."""
         return None
 
-    def prior(self, tariff_cells: TariffCells, estimate: Estimate) -> dict[str, pl.DataFrame]:
-        """As the record's term has it."""
-        return {}
+    @abstractmethod
+    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
+        """What the fit keeps of it, as classes from `results/terms/`."""
 
-    def recorded(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Recorded]:
-        """Its lookup, its prior and its table."""
-        level = tariff_cells.level(
-            self.context.index,
-            self.columns,
-            z=estimate.z,
-            effect=estimate.effect,
-            **estimate.details,
-        )
-        # A level without weight is as good as unseen.
-        effects = level.filter(level["weight"] > 0).drop(
+    def _fields(self, tariff_cells: TariffCells, estimate: Estimate) -> dict[str, Any]:
+        """Those of a `KeyedFactor`."""
+        values = {"z": estimate.z, "effect": estimate.effect, **estimate.details}
+        levels = tariff_cells.level(self.context.index, self.columns, **values)
+        # A level without weight is priced as unseen.
+        lookup = levels.filter(levels["weight"] > 0).drop(
             "n", "weight", "observed", "z", *estimate.details
         )
-        term = record.Term(
-            (effects,),
-            default=self.context.structure.neutral,
-            kind=self.kind,
-            name=self.name,
-            prior=self.prior(tariff_cells, estimate),
-        )
-        return [(term, level)]
+        return {
+            "name": self.name,
+            "multiplies": self.context.structure.multiplies,
+            "columns": self.columns,
+            "levels": levels,
+            "lookup": lookup,
+        }

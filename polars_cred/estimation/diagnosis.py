@@ -1,0 +1,178 @@
+"""Check a model's solved rows, and turn what holds into errors and diagnostics."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_cred.common.expressions import Groups
+from polars_cred.common.frames import in_memory
+from polars_cred.diagnostics import Diagnostic, Examples
+from polars_cred.errors import TooLittleData
+from polars_cred.estimation.run import Run
+from polars_cred.experience.checked import portfolio_numbers
+from polars_cred.experience.layout import Layout, describe
+from polars_cred.numerics.arrays import Index, Mask
+from polars_cred.numerics.segments import Segments
+
+# True on some of the solved rows, or on all of them.
+Condition = pl.Expr | Mask | bool
+
+NEGATIVE_ESTIMATES = "Some estimates are negative, though no observed mean is."
+# The columns that hold an estimate's error. A hierarchy has a squared `error` for each level.
+_ERRORS = r"^(std_error|error_\d+)$"
+
+
+class Shortage(NamedTuple):
+    """A way in which a portfolio can have too little data to be fitted."""
+
+    holds: Condition
+    problem: str
+    cure: str
+
+
+class Suspects(NamedTuple):
+    """Rows for the user to check, the most suspect first."""
+
+    # Their key columns under the user's names, and each row's portfolio.
+    keys: list[pl.Series]
+    portfolio: Index
+
+
+def no_observations(holds: Condition) -> Shortage:
+    return Shortage(holds, "No row has weight, so there are no observations.", "Supply some.")
+
+
+def never_twice(holds: Condition, unit: str, supply: str) -> Shortage:
+    return Shortage(
+        holds,
+        f"No {unit} is observed twice, so the within variance cannot be estimated.",
+        f"Supply more periods, or give {supply}.",
+    )
+
+
+def only_one(holds: Condition, unit: str, supply: str) -> Shortage:
+    return Shortage(
+        holds,
+        f"Only one {unit} has weight, so the between variance cannot be estimated.",
+        f"Supply more {unit}s, or give {supply}.",
+    )
+
+
+def any_of(shortages: Iterable[Shortage]) -> pl.Expr:
+    return pl.any_horizontal(pl.lit(False), *(shortage.holds for shortage in shortages))
+
+
+class Diagnosis:
+    """The checks on one fit. Making it runs those that every model needs, and `warn` adds more.
+
+    A shortage is an error. With `by` it is only a warning, so that the other portfolios are priced.
+    Nothing further is said of a portfolio with too little data or without losses, since the other
+    checks would only describe its symptoms.
+
+    The solved rows are sorted by portfolio, and have a `weight`, a `loss` and an `estimate`.
+    """
+
+    def __init__(
+        self,
+        solved: pl.DataFrame | pl.LazyFrame,
+        layout: Layout,
+        run: Run,
+        shortages: Iterable[Shortage],
+    ) -> None:
+        self.solved, self.layout, self.run = in_memory(solved.lazy()), layout, run
+        self.portfolios = Segments(portfolio_numbers(self.solved, layout.by))
+        self._checked = np.ones(self.portfolios.count, dtype=bool)
+        for shortage in shortages:
+            self._check_shortage(shortage)
+        self._check_losses()
+
+    def warn(
+        self,
+        where: Condition,
+        problem: str,
+        cure: str = "",
+        *,
+        column: str | None = None,
+        rows: Suspects | None = None,
+    ) -> None:
+        """Warn of the portfolios that have a row on which the condition holds."""
+        chosen = self.portfolios.any(self._holds(where)) & self._checked
+        if chosen.any():
+            keys = (
+                []
+                if rows is None
+                else [
+                    key.alias("key").filter(chosen[rows.portfolio]).alias(key.name)
+                    for key in rows.keys
+                ]
+            )
+            self.run.diagnostics.append(
+                Diagnostic(problem, cure, column, Examples.of(keys), self._named(chosen))
+            )
+
+    def warn_of_risks(
+        self, where: Condition, problem: str, cure: str, column: str | None = None
+    ) -> None:
+        """The same, and name those rows. The column to check is the losses, unless it is given."""
+        if (holds := self._holds(where)).any():
+            rows = self.suspects(np.flatnonzero(holds))
+            self.warn(holds, problem, cure, column=column or describe(self.layout.value), rows=rows)
+
+    def warn_of_negative_estimates(self, cure: str) -> None:
+        never_negative = Groups(self.layout.by).sum(pl.col("observed") < 0) == 0
+        negative = (pl.col("estimate") < 0) & never_negative
+        self.warn_of_risks(negative, NEGATIVE_ESTIMATES, cure, "the estimates")
+
+    def suspects(self, rows: Index) -> Suspects:
+        """These of the solved rows."""
+        names = self.layout.path_names
+        keys = [self.solved[ours].gather(rows).alias(name) for ours, name in names.items()]
+        return Suspects(keys, self.portfolios.owner[rows])
+
+    def _check_shortage(self, shortage: Shortage) -> None:
+        short = self.portfolios.any(self._holds(shortage.holds)) & self._checked
+        if not short.any():
+            return
+        if not self.layout.by:
+            raise TooLittleData(f"{shortage.problem} {shortage.cure}")
+        problem = (
+            f"With too little data, a portfolio gets z 0 and its weighted mean. {shortage.problem}"
+        )
+        diagnostic = Diagnostic(problem, shortage.cure, portfolios=self._named(short))
+        self.run.diagnostics.append(diagnostic)
+        self._checked &= ~short
+        if not self._checked.any():
+            self.run.nothing_fitted = diagnostic
+
+    def _check_losses(self) -> None:
+        """Data without a loss shows no variance either, so it looks like certain proof of 0."""
+        portfolios, weight = self.portfolios, pl.col("weight")
+        loss_free = ~portfolios.any(self._holds(pl.col("loss") != 0))
+        if not loss_free.any():
+            return
+        loss_free &= portfolios.any(self._holds((weight > 0) & (pl.col("estimate") == 0)))
+        if not loss_free.any():
+            return
+        self.run.diagnostics.append(
+            Diagnostic(
+                f"There are no losses in {describe(self.layout.value)}, so risks are priced at 0. "
+                "The true rate is unlikely to be 0, and the error of that price is not known.",
+                "Check the column, or take the price from a portfolio that has losses.",
+                portfolios=self._named(loss_free),
+            )
+        )
+        self._checked &= ~loss_free
+        known = pl.Series(~loss_free[portfolios.owner])
+        self.solved = self.solved.with_columns(pl.when(known).then(pl.col(_ERRORS)))
+
+    def _holds(self, condition: Condition) -> Mask:
+        if isinstance(condition, pl.Expr):
+            condition = self.solved.select(condition).to_series().fill_null(False).to_numpy()
+        return np.broadcast_to(condition, self.solved.height)
+
+    def _named(self, portfolios: Mask) -> Examples:
+        first = self.portfolios.starts[portfolios]
+        by = zip(self.layout.by, self.layout.by_names, strict=True)
+        return Examples.of([self.solved[ours].gather(first).alias(name) for ours, name in by])

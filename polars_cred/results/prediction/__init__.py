@@ -1,0 +1,1 @@
+"""Apply a fit to new rows."""

@@ -1,0 +1,1 @@
+"""Several fits as one that predicts their product, such as frequency × severity."""

@@ -1,0 +1,1 @@
+"""A tariff against its base levels, with standard errors; and relativities that are selected."""

@@ -1,0 +1,1 @@
+"""A class for each kind of fitted term. See docs/contributing.md."""
