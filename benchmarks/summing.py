@@ -3,12 +3,11 @@
 import importlib
 import sys
 from collections.abc import Iterator
-from functools import partial
 from types import ModuleType
 
 import peers
 import polars as pl
-from harness import COLUMNS, Bench, NotRun, Row, agreement, panel
+from harness import COLUMNS, Bench, NotRun, Row, agreement
 
 import polars_cred as cred
 
@@ -73,17 +72,6 @@ def baseline(bench: Bench) -> Iterator[Row]:
     )
 
 
-def baseline_trend(bench: Bench) -> Iterator[Row]:
-    data, options = panel(20_000), {"regressors": "year", "ratio": "x", "weight": "w"}
-    (ours, theirs), _ = bench.race(
-        *(
-            partial(each.Hachemeister("risk", **options, intercept="origin").fit, data)
-            for each in (cred, _baseline(bench))
-        )
-    )
-    yield Row("`hachemeister` at the origin, 20,000 risks", "the baseline checkout", ours, theirs)
-
-
 def _baseline(bench: Bench) -> ModuleType:
     """Another checkout's package under another name, so that the two can take turns."""
     if bench.baseline is None:
@@ -103,4 +91,4 @@ def _case(period: str | None) -> str:
     return f"`buhlmann_straub`, 20M Parquet rows, {'with' if period else 'no'} `period`"
 
 
-BENCHMARKS = [bare_group_by, duckdb, baseline, baseline_trend]
+BENCHMARKS = [bare_group_by, duckdb, baseline]

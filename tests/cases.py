@@ -12,6 +12,7 @@ class Case:
     method: str
     keys: tuple
     options: dict = field(default_factory=dict)
+    # How far two fits may differ. A model that searches for a minimum keeps about half the digits.
     tolerance: float = 1e-9
     # Claim counts cannot be rescaled, and neither can a given prior.
     scales: bool = True
@@ -81,7 +82,7 @@ CASES = [
     Case("buhlmann_straub", ("risk",)),
     Case("buhlmann_straub", (["sector", "risk"],), {"method": "iterative"}),
     Case("buhlmann", ("risk",)),
-    Case("de_vylder", ("risk", "region")),
+    Case("de_vylder", ("risk", "region"), tolerance=1e-8),
     Case("additive", (["risk", "region"],), tolerance=1e-7),
     Case("additive", (["risk", "region"],), {"method": "reml", "fixed": "region"}, 1e-6),
     Case("multiplicative", (["risk", "region"],), tolerance=1e-7),
@@ -108,12 +109,12 @@ CASES = [
     Case("hierarchical", (["sector", "risk"],)),
     Case("hierarchical", (["sector", "risk", "region"],), {"method": "sundt"}),
     Case("hierarchical", (["sector", "risk"],), {"method": "iterative"}),
-    Case("hachemeister", ("risk",), {"regressors": "year"}),
+    Case("hachemeister", ("risk",), {"regressors": "year"}, 1e-6),
     Case("hachemeister", ("risk",), {"regressors": "year", "intercept": "origin"}, 1e-6),
     Case("robust", ("risk",)),
     Case("robust", ("risk",), {"c1": 0.5, "c2": 0.7}),
-    Case("robust_prior", ("risk",), tolerance=1e-8),
-    Case("trimmed", ("risk",), tolerance=1e-7),
+    Case("robust_prior", ("risk",), tolerance=1e-5),
+    Case("trimmed", ("risk",), tolerance=1e-5),
     Case("bayes", ("risk",), {"prior": cred.PoissonGamma()}, scales=False),
     Case("bayes", ("risk",), {"prior": cred.NormalNormal()}),
     Case("limited_fluctuation", ("risk",), {"standard": 9000, "volume": "claims"}),

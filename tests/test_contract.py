@@ -22,8 +22,8 @@ periods = st.sampled_from([None, "year"])
 quick = settings(max_examples=3)
 
 
-def spoiled(data):
-    return data.with_columns(data["claims"].cast(pl.Float64).scatter(5, float("nan")))
+def spoiled(data, column="claims"):
+    return data.with_columns(data[column].cast(pl.Float64).scatter(5, float("nan")))
 
 
 @quick
@@ -78,10 +78,11 @@ def test_later_steps_change_neither_numbers_nor_errors(case):
 
 
 def test_dropping_equals_filtering(case):
-    data = portfolio(3)
+    # Each part of a product drops the rows that are invalid in its own columns.
+    data = spoiled(spoiled(portfolio(3)), "counts")
     with pytest.warns(cred.CredibilityWarning, match="Left out 1 row"):
-        dropped = case.model(on_invalid="drop").estimate(spoiled(data))
-    filtered = spoiled(data).filter(pl.col("claims").is_not_nan())
+        dropped = case.model(on_invalid="drop").estimate(data)
+    filtered = data.filter(pl.col("claims").is_not_nan())
     assert_close(dropped, case.model().estimate(filtered), case.tolerance)
 
 

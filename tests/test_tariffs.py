@@ -513,8 +513,11 @@ def test_net_recoveries(model):
         model(["risk", "region"], **COUNTS).fit(refunded)
     netting = model(["risk", "region"], **COUNTS, net_recoveries=True)
     assert netting.fit(refunded).balance.row(0)[1:3] == close((refunded["claims"].sum(),) * 2)
-    with pytest.raises(cred.DataError, match="Recoveries outweigh"):
-        netting.fit(data.with_columns(pl.col("claims") * pl.when(risk=3).then(-1).otherwise(1)))
+    negative = data.with_columns(pl.col("claims") * pl.when(risk=3).then(-1).otherwise(1))
+    for seed in range(8):
+        # The order of the rows changes the rounding, which must not decide the outcome.
+        with pytest.raises(cred.DataError, match="Recoveries outweigh"):
+            netting.fit(negative.sample(fraction=1, shuffle=True, seed=seed))
 
 
 @pytest.mark.parametrize(

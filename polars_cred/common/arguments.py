@@ -28,7 +28,7 @@ class Suggesting:
 
 
 def suggesting(function: Callable[P, T]) -> Callable[P, T]:
-    """The same for a function."""
+    """A function whose mistyped keywords get the nearest name."""
 
     @functools.wraps(function)
     def checked(*args: P.args, **keywords: P.kwargs) -> T:

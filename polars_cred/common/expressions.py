@@ -38,7 +38,7 @@ def blend(observed: pl.Expr, z: Operand, complement: Operand) -> pl.Expr:
     if not isinstance(z, pl.Expr | str):
         arguments.number("z", z, at_least=0, at_most=1)
     x, share, other = as_float(observed), as_float(z), as_float(complement)
-    # A side without a share may be missing: a new risk has nothing observed.
+    # A value whose share is 0 may be null: a new risk has nothing observed.
     own = pl.when(share.ne_missing(0.0)).then(x * share).otherwise(0.0)
     return own + pl.when(share.ne_missing(1.0)).then((1 - share) * other).otherwise(0.0)
 

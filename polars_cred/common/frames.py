@@ -42,14 +42,17 @@ def with_column(schema: pl.Schema, name: object) -> pl.Schema:
 
 
 def side_by_side(columns: Sequence[pl.Series]) -> pl.DataFrame:
-    """Polars' own constructor, and its slices, rename a column whose name is empty."""
+    """A frame of these columns. Polars' own constructor would rename one whose name is empty."""
     table = pl.DataFrame({str(index): column for index, column in enumerate(columns)})
     table.columns = [column.name for column in columns]
     return table
 
 
 def with_names(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-    """The table with the user's names on its first columns. Ours make way, with an underscore."""
+    """The table with the user's names on its first columns.
+
+    A later column of ours that has one of those names gets an underscore.
+    """
     renamed, taken = table.clone(), list(names)
     for name in table.columns[len(names) :]:
         while name in taken:
@@ -60,7 +63,7 @@ def with_names(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
 
 
 def in_memory(plan: pl.LazyFrame) -> pl.DataFrame:
-    """For sorts and windows on cells, which are faster in memory than streaming."""
+    """Collect with the in-memory engine, which sorts cells and runs windows faster."""
     return plan.collect(engine="in-memory")
 
 
@@ -82,6 +85,6 @@ def deferred(
             explain_name="polars_cred",
             explain_detail=f"reads in batches:\n{reads.explain()}",
         )
-    # Unlike a source, this runs in the caller's thread, where Ctrl-C reaches it. It keeps an
-    # error's type, and no later filter or selection can optimise it away.
+    # Unlike a Polars source, `map_batches` runs in the caller's thread, where Ctrl-C reaches it.
+    # It keeps an error's type, and no later filter or selection can optimise it away.
     return start.map_batches(lambda _: compute(), schema=schema)

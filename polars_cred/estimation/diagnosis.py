@@ -98,7 +98,7 @@ class Diagnosis:
         rows: Suspects | None = None,
     ) -> None:
         """Warn of the portfolios that have a row on which the condition holds."""
-        chosen = self.portfolios.any(self._holds(where)) & self._checked
+        chosen = self._in_portfolios(where) & self._checked
         if chosen.any():
             keys = (
                 []
@@ -132,7 +132,7 @@ class Diagnosis:
         return Suspects(keys, self.portfolios.owner[rows])
 
     def _check_shortage(self, shortage: Shortage) -> None:
-        short = self.portfolios.any(self._holds(shortage.holds)) & self._checked
+        short = self._in_portfolios(shortage.holds) & self._checked
         if not short.any():
             return
         if not self.layout.by:
@@ -149,10 +149,10 @@ class Diagnosis:
     def _check_losses(self) -> None:
         """Data without a loss shows no variance either, so it looks like certain proof of 0."""
         portfolios, weight = self.portfolios, pl.col("weight")
-        loss_free = ~portfolios.any(self._holds(pl.col("loss") != 0))
+        loss_free = ~self._in_portfolios(pl.col("loss") != 0)
         if not loss_free.any():
             return
-        loss_free &= portfolios.any(self._holds((weight > 0) & (pl.col("estimate") == 0)))
+        loss_free &= self._in_portfolios((weight > 0) & (pl.col("estimate") == 0))
         if not loss_free.any():
             return
         self.run.diagnostics.append(
@@ -166,6 +166,12 @@ class Diagnosis:
         self._checked &= ~loss_free
         known = pl.Series(~loss_free[portfolios.owner])
         self.solved = self.solved.with_columns(pl.when(known).then(pl.col(_ERRORS)))
+
+    def _in_portfolios(self, condition: Condition) -> Mask:
+        """Whether it holds on any row of each portfolio."""
+        if isinstance(condition, pl.Expr) and not self.layout.by:
+            return np.array([self.solved.select(condition.any()).item()])
+        return self.portfolios.any(self._holds(condition))
 
     def _holds(self, condition: Condition) -> Mask:
         if isinstance(condition, pl.Expr):

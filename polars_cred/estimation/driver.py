@@ -30,12 +30,12 @@ from polars_cred.results.record import Record
 
 
 def layouts_of(model: Estimator) -> list[Layout]:
-    """Its own, and then its parts'."""
+    """The model's own layout, and then those of a product's parts."""
     return [each._layout() for each in (model, *model._parts())]
 
 
 def experience_of(model: Estimator, cells: list[pl.DataFrame], dtypes: pl.Schema) -> Experience:
-    """From the cells of each of its layouts."""
+    """The experience, from the cells of each of `layouts_of(model)`."""
     own, *parts = (
         Experience(each, recipe(layout), layout.dates(dtypes))
         for each, layout in zip(cells, layouts_of(model), strict=True)
@@ -60,7 +60,10 @@ def require_own(model: Estimator, experience: Experience) -> None:
 
 
 def merged(*parts: Experience) -> Experience:
-    """For parts of one model. A function in an expression has another hash in each process."""
+    """Merge experience that one model reduced in several processes.
+
+    Their recipes are not compared, since a function in an expression has another hash in each.
+    """
 
     def like(part: Experience, first: Experience) -> Experience:
         inner = tuple(map(like, part._parts, first._parts))

@@ -1,7 +1,6 @@
 """Warn where a few large observations decide the variances of a model with a row for each risk."""
 
 import numpy as np
-import polars as pl
 
 from polars_cred.estimation import outliers
 from polars_cred.estimation.diagnosis import Diagnosis
@@ -30,7 +29,12 @@ def check_large_observations(
     """
 
     def values(column: str) -> Vector:
-        return diagnosis.solved[column].cast(pl.Float64).fill_null(0).to_numpy()
+        series = diagnosis.solved[column]
+        return (
+            (series.fill_null(0) if series.has_nulls() else series)
+            .to_numpy()
+            .astype(float, copy=False)
+        )
 
     portfolios = diagnosis.portfolios
     n, weight, observed, own_squares = map(values, ("n", "weight", "observed", squares))

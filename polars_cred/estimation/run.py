@@ -36,7 +36,7 @@ class Run:
 
 
 class Unsettled(ConvergenceError):
-    """For the portfolio at `place` in the fit, until `naming_portfolios` puts that in words."""
+    """The portfolio at `place` did not converge. `naming_portfolios` adds its keys."""
 
     def __init__(self, place: int, message: str) -> None:
         super().__init__(message)

@@ -16,7 +16,7 @@ from polars_cred.experience.layout import Layout, Rule
 from polars_cred.experience.rules import weight
 
 base, observed, exposure = pl.col("base"), pl.col("observed"), pl.col("exposure")
-# The results that are rates, and so are multiples of the base rate until a table is made.
+# The columns that are rates. The model gives them as multiples of the base rate.
 _RATES = r"^(observed|estimate(_\d+)?|complement|std_error|robust_mean|truncation_point|loading)$"
 
 

@@ -18,7 +18,7 @@ BATCH_ROWS = 3_000_000
 # lazy call then takes batches of this size. `fit` does not, since it promises little memory.
 QUERY_BATCH_BYTES = 580_000_000
 _SAMPLE_ROWS = 100_000
-# Merging costs as much as the cells so far, so it waits until several times as many are new.
+# A merge takes time for all the cells so far, so it waits until there are this many times as many.
 _GROWTH = 3
 
 
@@ -30,7 +30,7 @@ def reduce_in_batches(
     for batch in _batches(rows, layouts[0], tick, most_bytes):
         for index, (layout, own) in enumerate(zip(layouts, parts, strict=True)):
             own.append(cells.reduce(part_of(batch.lazy(), index).collect(), layout))
-        # Otherwise it would live on while the next one is read.
+        # Free the batch before the next one is read.
         del batch
         for layout, own in zip(layouts, parts, strict=True):
             if sum(map(len, own)) >= _GROWTH * len(own[0]):

@@ -1,6 +1,6 @@
 """Reduce a batch of rows to cells, and merge cells.
 
-The status is one of a cell's keys. Invalid rows so land in cells of their own, where they are
+The status is one of a cell's keys. So invalid rows land in cells of their own, where they are
 counted and can spoil no sum.
 """
 
@@ -23,8 +23,8 @@ from polars_cred.experience.rules import (
 )
 
 observed, squares = pl.col("observed"), pl.col("squares")
-# How many times larger than a portfolio's squares about the means those about 0 may be. The
-# difference then keeps 12 digits.
+# Squares about a mean are found as those about 0, less a correction. That keeps 12 digits if those
+# about 0 are at most this many times as large.
 _MOST_CANCELLED = 1e4
 
 

@@ -19,7 +19,7 @@ from polars_cred.experience.rules import (
     weight,
 )
 
-# A sum of several rows this far below its portfolio's largest is what rounding leaves of 0.
+# A sum of several rows that is under this share of its portfolio's largest is a rounded 0.
 _CANCELLED = 1e-13
 
 
@@ -73,7 +73,8 @@ def sort_cells(checked: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     if layout.regressors:
         return cells
     cells = in_order(in_memory(cells), layout.path).lazy()
-    # A key has at most two cells, and its empty one matters only if it is alone.
+    # A key can have a cell of observations and one of empty rows. Keep the second only if it is
+    # the key's only cell.
     first, seen = starts_run(layout.path), pl.col("n") > 0
     return cells.filter(
         pl.when(seen.all()).then(seen).otherwise(seen | (first & first.shift(-1, fill_value=True)))

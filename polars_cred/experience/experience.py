@@ -113,7 +113,10 @@ def _has_extras(cells: pl.DataFrame) -> bool:
 
 
 def recipe(layout: Layout) -> dict[str, str]:
-    """Everything that shapes the cells. With `period`, much of a model's layout acts only later."""
+    """Everything that shapes the cells, so that two experiences can be told apart.
+
+    With `period`, the cells are plain sums, and most of a model's rules and sums act only later.
+    """
     rules, sums = list(layout.row_rules), "each period"
     if layout.period is None:
         rules += layout.observation_rules

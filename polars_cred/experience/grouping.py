@@ -9,6 +9,7 @@ import polars as pl
 
 from polars_cred.common.frames import in_memory
 from polars_cred.experience.numbering import place_value
+from polars_cred.numerics.arrays import Index
 
 _PACKED = "packed"
 # Below this many rows, looking at the keys costs more than it saves.
@@ -28,15 +29,16 @@ def summed(
     # Polars counts in 32 bits, which merged cells could outgrow.
     totals = [*([pl.len().cast(pl.Int64).alias(count)] if count else []), pl.sum(*sums)]
     names = [*keys, *([count] if count else []), *sums]
-    if not (parts := _packable(in_memory(rows.select(keys)))):
+    key_columns = in_memory(rows.select(keys))
+    if (starts := _run_starts(key_columns)) is not None:
+        return _runs(key_columns, starts, in_memory(rows.select(sums)), count).select(names)
+    if not (parts := _packable(key_columns)):
         return rows.group_by(keys).agg(totals).collect(engine="streaming")
 
     others = [key for key in keys if key not in (part.name for part in parts)]
     varying = [part for part in parts if part.span > 1]
     number = [_packed(varying or parts)] if varying or not others else []
     packed = rows.select(*number, *others, *sums)
-    if not others and _in_order(packed.head(1_000)) and _in_order(packed):
-        return _runs(in_memory(rows.select(*number, *keys, *sums)), keys, count, sums).select(names)
     cells = packed.group_by(*([_PACKED] if number else []), *others).agg(totals)
     return (
         cells.with_columns(_unpacked(parts, rows.collect_schema()))
@@ -45,33 +47,45 @@ def summed(
     )
 
 
-def _in_order(packed: pl.LazyFrame) -> bool:
-    return in_memory(packed.select(_PACKED)).to_series().is_sorted()
+def _is_whole(key: pl.Series) -> bool:
+    return (key.dtype.is_integer() or key.dtype == pl.Date) and not key.has_nulls()
+
+
+def _run_starts(keys: pl.DataFrame) -> Index | None:
+    """The first row of each key, if the keys are whole numbers and the rows are sorted by them."""
+    if keys.height < _WORTH_PACKING or not all(_is_whole(key) for key in keys):
+        return None
+    if any(key.dtype in (pl.Int128, pl.UInt128) for key in keys):
+        return None
+    # The first rows nearly always show that rows are not sorted.
+    for rows in (keys.head(1_000), keys):
+        differs = np.zeros(rows.height, dtype=bool)
+        for key in rows:
+            values = key.to_physical().to_numpy()
+            if ((values[1:] < values[:-1]) & ~differs[1:]).any():
+                return None
+            differs[1:] |= values[1:] != values[:-1]
+    differs[0] = True
+    return np.flatnonzero(differs)
 
 
 def _runs(
-    rows: pl.DataFrame, keys: Sequence[str], count: str | None, sums: Sequence[str]
+    keys: pl.DataFrame, starts: Index, values: pl.DataFrame, count: str | None
 ) -> pl.DataFrame:
     """Sorted rows need no hash table. Polars' own group-by on them takes three times as long."""
-    number = rows[_PACKED].to_numpy()
-    starts = np.flatnonzero(np.append(True, number[1:] != number[:-1]))
-    rows = rows.with_columns(pl.col(sums).fill_null(0))
-    if len(starts) == rows.height:
+    sizes = {count: np.diff(starts, append=keys.height).astype(np.int64)} if count else {}
+    columns = [column.fill_null(0) if column.has_nulls() else column for column in values]
+    if len(starts) == keys.height:
         # As in a panel with a row for each period, there is nothing to sum.
-        return rows.with_columns(**{count: pl.lit(1, pl.Int64)} if count else {})
+        return keys.hstack([*columns, *pl.DataFrame(sizes)])
     with np.errstate(all="ignore"):
-        totals = {name: np.add.reduceat(rows[name].to_numpy(), starts) for name in sums}
-    sizes = {count: np.diff(starts, append=rows.height).astype(np.int64)} if count else {}
-    dtypes = rows.clear().select(pl.sum(*sums)).schema
-    return rows.select(keys)[starts].hstack(pl.DataFrame(sizes | totals).cast(dtypes))
+        totals = {column.name: np.add.reduceat(column.to_numpy(), starts) for column in columns}
+    dtypes = values.clear().sum().schema
+    return keys[starts].hstack(pl.DataFrame(sizes | totals).cast(dtypes))
 
 
 def _packable(keys: pl.DataFrame) -> list[_Part]:
-    whole = [
-        key.name
-        for key in keys
-        if (key.dtype.is_integer() or key.dtype == pl.Date) and not key.has_nulls()
-    ]
+    whole = [key.name for key in keys if _is_whole(key)]
     if keys.height < _WORTH_PACKING or not whole:
         return []
     numbers = pl.col(whole).to_physical()
@@ -90,7 +104,7 @@ def _packable(keys: pl.DataFrame) -> list[_Part]:
 
 
 def _packed(parts: list[_Part]) -> pl.Expr:
-    """Arithmetic that wraps is right here: the result is in range, whatever its steps were."""
+    """The keys as one integer. Its steps may wrap round, since the result is in range."""
     narrow = math.prod(part.span for part in parts) < 2**32
     dtype, modulus = (pl.UInt32, 2**32) if narrow else (pl.UInt64, 2**64)
     spans = [pl.lit(part.span, dtype) for part in parts]

@@ -34,7 +34,7 @@ class Inputs:
                 raise TypeError(
                     f"`{ours}` takes a column name or an expression, not {arguments.brief(column)}."
                 )
-        # The index gives a selection of nothing but numbers the frame's length.
+        # Without the index, a selection of nothing but constants would have only one row.
         return frame.select(pl.int_range(pl.len()).alias("length"), **columns).drop("length")
 
     def require(

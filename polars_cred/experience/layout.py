@@ -62,7 +62,8 @@ class Layout:
     modifies: bool = False
     # A cell for each observation, where sums are not enough.
     keep_observations: bool = False
-    # Any constant inside the rules or the sums, so that cells made with another are told apart.
+    # Any constant inside the rules or the sums, such as a cap. Experience records it, so that cells
+    # made with another value are refused.
     variant: str = ""
 
     @property

@@ -53,7 +53,7 @@ def combined(parts: Iterable[Numbers]) -> Numbers:
 def in_order(cells: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
     """Sorted by the keys. Where there are several, each one's number is kept for `numbers_of`."""
     if len(keys) < 2:
-        return cells.sort(keys) if keys else cells
+        return cells if not keys or cells[keys[0]].is_sorted() else cells.sort(keys)
     numbers = {f"number_{key}": numbered(cells[key]) for key in keys}
     cells = cells.with_columns(
         pl.Series(name, codes, pl.UInt32) for name, (codes, _) in numbers.items()

@@ -18,7 +18,7 @@ def all_rules(layout: Layout) -> list[Rule]:
 
 
 def row_status(layout: Layout) -> pl.Expr:
-    """What a row shows by itself. Without `period` that is everything but its keys."""
+    """The status of a row by itself. Without `period`, only its keys are left to check."""
     rules = _row_rules(layout)
     ordinary = loss.is_finite() & weight.is_finite()
     if layout.period is None:
@@ -57,7 +57,7 @@ def all_ordinary(batch: pl.DataFrame, rows: pl.LazyFrame, layout: Layout) -> boo
 
 
 def period_status(layout: Layout) -> pl.Expr:
-    """What only a period's sums show, so that stacked claim rows and refunds work."""
+    """The status of a period's sums. A claim row without weight is fine if its period has some."""
     first = FIRST_FAULT + len(_row_rules(layout))
     code_of_row = _first_broken((weight == 0) & (loss == 0), _observation_rules(layout), first)
     return pl.when(status == OBSERVED).then(code_of_row).otherwise(status)

@@ -203,7 +203,7 @@ class OneLevel(Model):
 
 
 def poisson_scale(estimate: pl.Expr, collective: pl.Expr) -> pl.Expr:
-    """A gamma posterior's variance is in proportion to its mean."""
+    """The factor on a squared error, since a gamma posterior's variance grows with its mean."""
     return pl.when(collective > 0).then(estimate / collective).otherwise(1.0)
 
 

@@ -51,7 +51,7 @@ from polars_cred.models.buhlmann_straub import (
 from polars_cred.results.record import Predictor
 from polars_cred.results.terms.lookups import Lookup
 
-# What the level in hand passes up: its nodes' weights and means, and the variance below them.
+# What the current level passes up: its nodes' weights and means, and the variance below them.
 u, x, v = pl.col("u"), pl.col("x"), pl.col("v")
 within = pl.col("within_variance")
 

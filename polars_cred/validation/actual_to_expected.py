@@ -16,10 +16,10 @@ from polars_cred.numerics.segments import ratio
 from polars_cred.results.lift import SUMS, in_bands
 
 actual, expected = pl.col("actual"), pl.col("expected")
-# For an interval. The last three are shared between bands by the square of their share.
+# Further sums for an interval. Bands share the squares by the square of their share of a row.
 _MORE = {"rows": (actual != 0) | (expected != 0), "fractions": actual % 1 != 0}
 _SQUARES = {"aa": actual**2, "ae": actual * expected, "ee": expected**2}
-# The whole table's dispersion counts in a row's for as much as so many claims of its own.
+# A group's dispersion is shrunk towards the whole table's, which counts as this many claims.
 _PRIOR_CLAIMS = 12
 # A typical group's squared error over its mean, which is about 1 for Poisson counts.
 _MOST_SURPRISE = 25
@@ -119,7 +119,7 @@ def _with_interval(cells: pl.DataFrame, level: float) -> pl.DataFrame:
 
     own, rows = pl.col("ratio").fill_null(0), pl.col("rows")
     squares = (pl.col("aa") - 2 * own * pl.col("ae") + own**2 * pl.col("ee")).clip(lower_bound=0)
-    # The ratio takes up one row's worth of the squares.
+    # Estimating the group's own ratio uses one degree of freedom.
     basis = actual.abs() * (1 - quotient(pl.col("ee"), expected**2).fill_null(1)) * (rows > 1)
     overall = quotient(squares.sum().over("estimate"), basis.sum().over("estimate"))
     # Without any scatter to measure, whole numbers are taken for Poisson counts.

@@ -68,7 +68,7 @@ def measures(
         relative_error=quotient(error, pl.col("flat")),
         deviance=pl.when(pl.col("outside") == 0).then(quotient(pl.col("deviance"), weight)),
         actual_to_expected=quotient(pl.col("actual"), pl.col("expected")),
-        # What is left of the difference between two equal sums is rounding.
+        # Two sums of the same weights differ by rounding, which is not unscored weight.
         unscored_weight=pl.when(pl.col("all") > _TIED * weight).then("all").otherwise(0.0),
         gini=quotient(pl.col("area"), pl.col("pairs")) if gini else pl.lit(None),
     )

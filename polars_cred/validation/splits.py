@@ -64,7 +64,7 @@ def all_keys(layouts: Sequence[Layout], period: str | None = None) -> list[str]:
 
 
 def split_by(layout: Layout, column: str) -> Layout:
-    """With the period or the fold as its first key, one reduction serves every fit."""
+    """Add the period or the fold as a first key, so that one reduction serves every fit."""
     return replace(layout, by_names=(column, *layout.by_names))
 
 

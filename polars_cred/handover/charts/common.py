@@ -58,9 +58,7 @@ def marks(alt: Any, series: dict[str, tuple[str, str]]) -> list[Any]:
     legend = alt.Legend(orient="top", title=None)
     return [
         alt.Color("variable:N", scale=alt.Scale(domain=list(series), range=colours), legend=legend),
-        alt.TermShape(
-            "variable:N", scale=alt.Scale(domain=list(series), range=shapes), legend=legend
-        ),
+        alt.Shape("variable:N", scale=alt.Scale(domain=list(series), range=shapes), legend=legend),
     ]
 
 

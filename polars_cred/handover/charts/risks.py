@@ -105,7 +105,7 @@ def credibility(alt: Any, record: Record, most: int) -> Any:
 
 
 def _large_and_thin(weights: pl.Series, most: int) -> pl.Series:
-    """Credibility shows on the thin risks, and the premium lies with the large ones."""
+    """The largest risks, which have most premium, and thin ones, which show the shrinking."""
     if len(weights) <= most or not weights.sum():
         return common.heaviest(weights, most)
     large = common.heaviest(weights, (most + 1) // 2)

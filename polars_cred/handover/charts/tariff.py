@@ -21,7 +21,8 @@ from polars_cred.results.terms.term import TermShape
 relativity, observed = pl.col("relativity"), pl.col("observed")
 # Curves and heat maps are drawn for so many of the largest portfolios.
 _MOST_PORTFOLIOS = 6
-# Numbers that are not smooth are drawn along an axis too, up to so many. More are likely codes.
+# A numeric factor that is not smooth is drawn along an axis too, up to this many levels. With more,
+# its numbers are probably codes.
 _MOST_ALONG = 130
 _MOST_LEVELS = 20
 

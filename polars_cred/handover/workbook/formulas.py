@@ -14,7 +14,7 @@ Span = tuple[int, int]
 def add_formulas(
     record: Record, parameters: Sheet, estimates: Sheet, levels: Sequence[Sheet]
 ) -> bool:
-    """Whether this model has any."""
+    """Give the sheets their formulas, and say whether this model has any."""
     rated = record.predictor.base_rate is not None
     if rated and ("base_rate" not in record.table or record.table["base_rate"].has_nulls()):
         return False

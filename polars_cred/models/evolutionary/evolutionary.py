@@ -105,7 +105,7 @@ class Evolutionary(RiskModel, OnBaseRate):
         return diagnosis.solved
 
     def _price(self, histories: Histories, wanted: Mask, run: Run) -> pl.DataFrame:
-        """For each risk. `lead` is its distance from the collective at the last period."""
+        """A row for each risk. `lead` is its distance from the collective at the last period."""
         portfolios, cells = histories.portfolios, histories.cells
         known_mean, total = not isinstance(self.collective, str), histories.total(cells["weight"])
         centre = ratio(histories.total(cells["weight"] * cells["capped"]), total)

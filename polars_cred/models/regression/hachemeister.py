@@ -32,8 +32,8 @@ from polars_cred.numerics.arrays import Array, Mask
 from polars_cred.results.record import Predictor
 from polars_cred.results.terms.lookups import Lookup, RiskSlope
 
-# How many times noisier than the barycentre method assumes a risk's level may be: on average, and
-# at worst, where the moment estimators' lines can be wild. Past either, the default takes REML.
+# A risk's stretch is how many times noisier its level is than the barycentre method assumes. Past
+# this mean stretch, or this largest one, the moment estimators fail and the default takes REML.
 _MEAN_STRETCH, _MOST_STRETCH = 1.2, 5
 # The share of risks that may have no more than one observation to spare, at the origin.
 _MOST_SHORT = 0.25

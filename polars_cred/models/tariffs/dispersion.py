@@ -96,7 +96,13 @@ def noise(
         **({"prior": _PRODUCT.on_cells(by_block(blocks, _PRODUCT, known))} if known else {}),
     )
     left = freedom * cells.portfolios.sum(sums.n) / cells.observations
-    estimate = np.maximum(ratio(squares, expectation), _LEAST_SHARE * ratio(pearson, left))
+    floor = _LEAST_SHARE * ratio(pearson, left)
+    if structure.multiplies and (cells.loss < 0).any():
+        # Pearson's estimate grows without bound as a level of net recoveries falls to 0. As a
+        # floor it would hold that level just above 0, in some runs and not in others.
+        for factor in cells.factors:
+            floor[factor.levels.any(factor.sum(cells.loss) < 0)] = 0
+    estimate = np.maximum(ratio(squares, expectation), floor)
     return estimate, np.where(expectation > 0, freedom, 0.0)
 
 

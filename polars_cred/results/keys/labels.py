@@ -12,7 +12,7 @@ from polars_cred.numerics.arrays import Index, Vector
 
 
 def as_text(key: pl.Series) -> pl.Series:
-    """Distinct keys stay distinct."""
+    """The key as text, in which distinct keys stay distinct."""
     # A Series' own methods read a name such as ^a.*$ as a pattern.
     return _as_text(key.alias("key")).alias(key.name)
 
@@ -54,7 +54,7 @@ def natural_order(labels: pl.Expr) -> pl.Expr:
 
 
 def portfolio_of_rows(table: pl.DataFrame, keys: int) -> pl.Series:
-    """Each row's number, from 0, for the first so many columns, by which the table is sorted."""
+    """Each row's portfolio, from 0. The table starts with this many keys, and is sorted by them."""
     names = [str(index) for index in range(keys)]
     first = pl.DataFrame(
         [

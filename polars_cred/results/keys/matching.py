@@ -22,7 +22,7 @@ def positions(fitted: pl.Series, new: pl.Expr, dtype: pl.DataType) -> tuple[Vect
         )
         return fitted.alias("key").to_physical().cast(pl.Float64).to_numpy(), new
     if fitted.dtype.is_numeric() and (is_text(dtype) or dtype.is_numeric()):
-        # A place on a scale is no key, so it may be rounded.
+        # Unlike a key, a position on a scale may be rounded.
         scale = pl.Float32 if pl.Float32 in (dtype, fitted.dtype) else pl.Float64
         new = new.cast(pl.String) if is_text(dtype) else new
         known, new = fitted.cast(scale), new.cast(scale, strict=False)
@@ -72,7 +72,7 @@ def matched_rows(known: Sequence[pl.Series], asked: Sequence[pl.Series]) -> pl.S
 
 
 def likely_mistake(fitted: pl.Series, new: pl.Series) -> str | None:
-    """Why some of the new labels, which count as unseen, may not be meant to."""
+    """Why some of these unseen labels may be mistakes, or None."""
     where = f"Column {fitted.name!r} has"
     fitted = fitted.alias("fitted")
     if new.has_nulls():
@@ -117,7 +117,7 @@ def _common_dtype(name: str, one: pl.DataType, other: pl.DataType) -> pl.DataTyp
 def _convert(labels: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Expr:
     labels = labels.cast(pl.String) if is_text(dtype) else labels
     if common.is_decimal():
-        # No one Decimal holds every other, but their digits do.
+        # No Decimal type holds the values of every other, so Decimals are compared as text.
         return plain_number(labels)
     if common.is_float():
         return _as_float(labels, dtype, common)
@@ -140,7 +140,7 @@ def _as_float(labels: pl.Expr, dtype: pl.DataType, common: pl.DataType) -> pl.Ex
     if dtype == common:
         return labels
     rounded = (labels.cast(pl.String) if dtype.is_decimal() else labels).cast(common, strict=False)
-    # Beyond this, a float stands for several whole numbers.
+    # Past 2 to the power of its bits, one float stands for several whole numbers.
     apart = rounded.cast(pl.Float64).abs() < 2.0 ** _BITS[str(common)]
     if dtype.is_integer():
         return pl.when(apart).then(rounded)
