@@ -10,7 +10,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from polars_cred.errors import CredibilityWarning, counted, show
 
@@ -25,16 +27,21 @@ class Examples(NamedTuple):
     total: int | None = 0
 
     @classmethod
-    def of(cls, columns: Sequence[pl.Series]) -> "Examples":
-        """From key columns under the user's names."""
+    def of(
+        cls, columns: Sequence[pl.Series], chosen: NDArray[np.bool_] | None = None
+    ) -> "Examples":
+        """From key columns under the user's names: all their rows, or the chosen ones."""
         if not columns:
             return cls()
-        first = zip(*(key.alias("key").head(_MOST_EXAMPLES) for key in columns), strict=True)
+        # The methods of a Series read a name such as ^a.*$ as a pattern.
+        labels = [key.alias("key") for key in columns]
+        labels = labels if chosen is None else [key.filter(chosen) for key in labels]
+        first = zip(*(key.head(_MOST_EXAMPLES) for key in labels), strict=True)
         keys = (
             ", ".join(f"{key.name}={show(label)}" for key, label in zip(columns, row, strict=True))
             for row in first
         )
-        return cls(tuple(keys), len(columns[0]))
+        return cls(tuple(keys), len(labels[0]))
 
     @property
     def is_whole(self) -> bool:

@@ -11,6 +11,7 @@ from polars_cred.common import arguments, frames
 from polars_cred.common.files import PathLike
 from polars_cred.common.frames import Frame
 from polars_cred.diagnostics import warn
+from polars_cred.experience.layout import Column
 from polars_cred.handover import summary
 from polars_cred.handover.charts import kinds
 from polars_cred.handover.workbook import sheets as workbook
@@ -19,6 +20,7 @@ from polars_cred.results.prediction.predict import predict
 from polars_cred.results.record import Record
 from polars_cred.results.relativities.portfolios import Base, public_columns, relativities, stacked
 from polars_cred.results.relativities.selection import selection
+from polars_cred.results.relativities.without_cells import without_cells
 from polars_cred.results.saved import storage
 
 
@@ -47,7 +49,7 @@ class Fit:
 
     @property
     def table(self) -> pl.DataFrame:
-        """One row for each risk, leaf or cell."""
+        """One row for each risk, leaf or cell. It is empty for a fit saved without cells."""
         return self._record.table.clone()
 
     @property
@@ -107,9 +109,16 @@ class Fit:
         arguments.choice("on_unseen", on_unseen, ["warn", "raise", "ignore"])
         return frames.transform(frame, lambda rows: predict(self._record, rows, name, on_unseen))
 
-    def save(self, path: PathLike) -> None:
-        """Write one file for `load`. If that fails, a file already there stays whole."""
-        storage.write(self._record, path)
+    @arguments.suggesting
+    def save(self, path: PathLike, *, cells: bool = True) -> None:
+        """Write one file for `load`. If that fails, a file already there stays whole.
+
+        Args:
+            cells: False leaves out a tariff's `table`, so that the file has no row for a policy.
+                Everything else is kept.
+        """
+        arguments.flag("cells", cells)
+        storage.write(self._record if cells else without_cells(self._record), path)
 
     @arguments.suggesting
     def relativities(self, base: Base = None) -> pl.DataFrame:
@@ -127,20 +136,32 @@ class Fit:
 
     @arguments.suggesting
     def with_relativities(
-        self, selected: pl.DataFrame | pl.LazyFrame, base: Base = None, premium: float | None = None
+        self,
+        selected: pl.DataFrame | pl.LazyFrame,
+        base: Base = None,
+        premium: float | None = None,
+        rows: pl.DataFrame | pl.LazyFrame | None = None,
+        weight: Column | None = None,
     ) -> "Fit":
         """A new fit with these relativities in place of its own, which it keeps as `indicated`.
 
         Args:
             selected: The columns `factor`, `level` and `relativity`, for any rows of
                 `relativities(base)`. Without the `by` columns, a row holds for every portfolio.
-            premium: The total premium on the fitted data, which the base premium moves to reach.
-                Left out: the total stays as it is.
+            premium: The total premium, which the base premium moves to reach. Left out: the total
+                stays as it is.
+            rows: The policies on which that total is taken, such as the book in force. Left out:
+                the fitted data, which a fit without cells does not have.
+            weight: Their exposure. Left out: 1 a row.
         """
         arguments.number("premium", premium, above=0, optional=True)
-        record, diagnostics = selection(
-            self._record, frames.lazy(selected).collect(), base, premium
+        if rows is None and weight is not None:
+            raise ValueError("`weight` is the exposure of `rows`, so it needs `rows`.")
+        policies, table = (
+            None if rows is None else frames.lazy(rows),
+            frames.lazy(selected).collect(),
         )
+        record, diagnostics = selection(self._record, table, base, premium, policies, weight)
         warn(*diagnostics)
         return Fit(record)
 

@@ -122,3 +122,45 @@ def test_too_high_a_power_does_not_collapse_the_dispersion(power):
     x, w = test["skadkost"] / test["duration"], test["duration"]
     flat = training["skadkost"].sum() / training["duration"].sum()
     assert deviance(x, fit.predict(test)["estimate"], w, 1.5) < deviance(x, flat, w, 1.5)
+
+
+def test_risks_that_differ_widely_in_size_and_rate_are_never_refused():
+    """500 Poisson portfolios with log-normal weights and rates, against the true dispersion."""
+    parts = []
+    for seed in range(500):
+        random = np.random.default_rng(seed)
+        count, years = random.choice([100, 300, 1000]), random.choice([2, 3, 5])
+        weight, spread = (
+            random.lognormal(2, random.uniform(0.5, 2.2), count),
+            random.uniform(0.3, 1.8),
+        )
+        truth = random.choice([0.01, 0.03, 0.1]) * random.lognormal(-(spread**2) / 2, spread, count)
+        risks = pl.DataFrame({"seed": seed, "risk": range(count), "weight": weight, "truth": truth})
+        parts.append(
+            pl.concat([risks] * years).with_columns(
+                claims=random.poisson(np.tile(weight * truth, years))
+            )
+        )
+    rows, errors = pl.concat(parts), []
+    for dispersion in (None, "poisson"):
+        model = cred.Multiplicative(
+            "risk", loss="claims", weight="weight", by="seed", dispersion=dispersion
+        )
+        with quietly():
+            fit = model.fit(rows)
+        assert not fit.parameters.filter(parameter="dispersion")["value"].has_nulls()
+        error = (pl.col("weight") * (pl.col("estimate") - pl.col("truth")) ** 2).sum()
+        errors.append(fit.predict(rows).group_by("seed").agg(error=error).sort("seed")["error"])
+    assert (errors[0] / errors[1]).mean() < 1.1
+
+
+def test_the_counts_of_public_bodies_have_the_dispersion_of_the_plain_iteration():
+    with quietly():
+        fit = cred.Multiplicative("PolicyNum", loss="Freq").fit(real_data("lgpif_panel"))
+    assert fit.parameter("dispersion") == pytest.approx(8.3, abs=0.05)
+
+
+def test_a_noise_that_falls_to_0_is_refused_for_that_reason():
+    rows = pl.DataFrame({"risk": np.tile(range(40), 3), "claims": np.tile([0, 0, 3, 8], 30)})
+    with pytest.raises(cred.DataError, match="`dispersion` falls to 0"):
+        cred.Multiplicative("risk", loss="claims").fit(rows)

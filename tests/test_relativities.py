@@ -277,3 +277,20 @@ def test_fits_without_keys_combine():
         for own in (BY_EXPOSURE, BY_CLAIMS)
     )
     assert cred.combine(*parts).table["estimate"].to_list() == pytest.approx([3150 / 4000])
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("regions", [10, 400])
+def test_a_slope_is_warned_of_by_the_error_that_the_relativities_report(seed, regions):
+    """The regressor is constant within each region, so few regions say little of its slope."""
+    random = np.random.default_rng(seed)
+    income, effect = random.normal(size=regions), random.gamma(11, 1 / 11, regions)
+    region = random.integers(0, regions, 10_000)
+    rows = pl.DataFrame(
+        {"region": region, "income": income[region], "claims": random.poisson(0.5 * effect[region])}
+    )
+    with quietly():
+        fit = cred.Multiplicative("region", regressors="income", loss="claims").fit(rows)
+    error = fit.relativities().filter(factor="income")["std_error"].item()
+    is_due = abs(fit.parameter("slope")) < 4 * error and error * rows["income"].std(ddof=0) > 0.05
+    assert any("may be chance" in text for text in fit.warnings) == is_due == (regions == 10)

@@ -100,16 +100,9 @@ class Diagnosis:
         """Warn of the portfolios that have a row on which the condition holds."""
         chosen = self._in_portfolios(where) & self._checked
         if chosen.any():
-            keys = (
-                []
-                if rows is None
-                else [
-                    key.alias("key").filter(chosen[rows.portfolio]).alias(key.name)
-                    for key in rows.keys
-                ]
-            )
+            named = Examples() if rows is None else Examples.of(rows.keys, chosen[rows.portfolio])
             self.run.diagnostics.append(
-                Diagnostic(problem, cure, column, Examples.of(keys), self._named(chosen))
+                Diagnostic(problem, cure, column, named, self._named(chosen))
             )
 
     def warn_of_risks(

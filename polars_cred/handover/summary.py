@@ -87,14 +87,15 @@ def as_html(record: Record) -> str:
 def _data(record: Record) -> list[str]:
     if record.parts:
         return _of_parts(record, _data)
-    table = record.table
     lines = [
         describe_totals(record.data["used"]),
-        f"{counted(float(table['n'].sum()), 'observation')}, "
-        f"giving {counted(table.height, 'estimate')}"
+        f"{counted(record.counts['observations'], 'observation')}, "
+        f"giving {counted(record.counts['estimates'], 'estimate')}"
         + f" by {', '.join(record.keys)}"
         * bool(record.keys),
     ]
+    if not record.keeps_cells:
+        lines.append("the table of estimates was not kept")
     if "periods" in record.origin:
         lines.append(f"periods: {record.origin['periods']}")
     if record.by:

@@ -1,6 +1,7 @@
 """Factors as a design matrix, for what sweeps cannot give: ranks, determinants and errors."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ Columns = Any
 MOST_DENSE_LEVELS = 5_000
 _NEGLIGIBLE = 1e-9
 _ROWS_AT_ONCE = 2_000
+# From this share of entries that are not 0, dense products are faster than sparse ones.
+_MOSTLY_FULL = 0.2
 
 
 def indicators(codes: Index, size: int) -> Columns:
@@ -36,17 +39,13 @@ def side_by_side(values: Array, portfolio: Index) -> Columns:
     return sparse.csr_array(entries, shape=(rows, (portfolio[-1] + 1) * width))
 
 
+@dataclass
 class NormalEquations:
-    """Z'WZ, split into the largest factor's diagonal, the rest, and their cross-products."""
+    """Z'WZ, split into the largest factor's diagonal, its cross-products, and the rest."""
 
-    def __init__(self, largest: Columns, others: Sequence[Columns], weight: Vector) -> None:
-        from scipy import sparse
-
-        self.largest, self.others = largest, sparse.hstack(others or [largest[:, :0]], format="csr")
-        weighted = sparse.diags_array(weight) @ self.others
-        self.diagonal: Vector = largest.T @ weight
-        self.cross = (largest.T @ weighted).tocsr()
-        self.rest = (self.others.T @ weighted).tocsr()
+    diagonal: Vector
+    cross: Columns
+    rest: Columns
 
     def penalise(self, largest: Vector, others: Sequence[Array]) -> None:
         """Add the priors' precisions. Those of the others are blocks, or their diagonals."""
@@ -58,6 +57,11 @@ class NormalEquations:
 
     def through(self, middle: Vector) -> Columns:
         """cross' · diag(middle) · cross."""
+        from scipy import sparse
+
+        if self.cross.nnz > _MOSTLY_FULL * np.prod(self.cross.shape):
+            cross = self.cross.toarray()
+            return sparse.csr_array(cross.T @ (cross * middle[:, None]))
         return self.cross.T @ self.cross.multiply(middle[:, None])
 
     def remainder(self) -> tuple[Columns, Vector]:
@@ -71,6 +75,19 @@ class NormalEquations:
         length[length == 0] = 1
         scale = sparse.diags_array(1 / length)
         return (scale @ (self.rest - self.through(ratio(1, self.diagonal))) @ scale).tocsr(), length
+
+
+class DesignEquations(NormalEquations):
+    """The equations of a design matrix with a row for each cell, which they keep."""
+
+    def __init__(self, largest: Columns, others: Sequence[Columns], weight: Vector) -> None:
+        from scipy import sparse
+
+        self.largest, self.others = largest, sparse.hstack(others or [largest[:, :0]], format="csr")
+        weighted = sparse.diags_array(weight) @ self.others
+        super().__init__(
+            largest.T @ weight, (largest.T @ weighted).tocsr(), (self.others.T @ weighted).tocsr()
+        )
 
 
 def pivoted(matrix: Array) -> tuple[Array, Index, int]:

@@ -5,8 +5,29 @@ from collections.abc import Collection
 import polars as pl
 
 from polars_cred.common.expressions import Groups
+from polars_cred.results.record import Record
 
 SUMS = ("weight", "actual", "expected")
+# These can be joined into any number of equal bands up to 10, and into 12, 15 or 20.
+_NARROW_BANDS = 2_520
+
+
+def fitted_lift(record: Record) -> pl.DataFrame | None:
+    """Narrow bands of a fit's own table. None if it has no observed rates beside its estimates."""
+    table = record.table
+    if not record.keeps_cells:
+        return record.lift
+    if not (table["observed"].count() and record.balance["premium"].count()):
+        return None
+    cells = pl.DataFrame({name: table[name] for name in ("estimate", "weight", "observed")})
+    weight = pl.col("weight")
+    sums = cells.drop_nulls().select(
+        weight,
+        actual=weight * pl.col("observed"),
+        expected=weight * pl.col("estimate"),
+        order="estimate",
+    )
+    return in_bands(sums, [], _NARROW_BANDS)
 
 
 def in_bands(

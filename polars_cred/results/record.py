@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_cred.diagnostics import Diagnostic
 from polars_cred.numerics.arrays import Array, Vector
+from polars_cred.results.cell_sums import CellSums
 from polars_cred.results.terms.factors import FittedFactor
 from polars_cred.results.terms.lookups import Lookup
 from polars_cred.results.terms.slope import FittedSlope
@@ -92,6 +93,11 @@ class Record:
     # For a tariff's standard errors: the cells, by their `row` in the table, with their `weight`,
     # the GLM's `working` weight, the `dispersion`, each `regressor_<i>` and any `base` rate.
     cells: pl.DataFrame | None = None
+    # A tariff without cells has an empty table. In their place it has their sums, unless it is a
+    # product; the table's `counts`; and narrow bands of its estimates, for the lift chart.
+    cell_sums: CellSums | None = None
+    cell_counts: dict[str, float] | None = None
+    lift: pl.DataFrame | None = None
     # For a trend's chart: the largest risks, by their `row` in the table, with their `weight` and
     # `observed` mean at values `x` of the first regressor.
     observed_points: pl.DataFrame | None = None
@@ -106,6 +112,18 @@ class Record:
     @property
     def levels(self) -> dict[str, pl.DataFrame]:
         return self.other_levels | {term.name: term.levels for term in self.predictor.factors}
+
+    @property
+    def keeps_cells(self) -> bool:
+        return self.cell_counts is None
+
+    @property
+    def counts(self) -> dict[str, float]:
+        """How many "observations" and "estimates" the whole table has."""
+        return self.cell_counts or {
+            "observations": float(self.table["n"].sum()),
+            "estimates": self.table.height,
+        }
 
     @property
     def tariff_cells(self) -> pl.DataFrame:

@@ -36,7 +36,8 @@ def chart(
         kinds |= _ALONG_TIME.get(type(term), {})
     if record.has_relativities:
         kinds["relativities"] = partial(tariff.relativities_chart, base=base, factors=factors), None
-    kinds["estimates"] = risks.estimates, 30
+    if record.keeps_cells:
+        kinds["estimates"] = risks.estimates, 30
     if "z" in record.table.columns:
         kinds["credibility"] = risks.credibility, 2_000
     kinds["lift"] = partial(tariff.lift, bands=bands), None

@@ -13,7 +13,7 @@ from polars_cred.handover import summary
 from polars_cred.handover.charts import common, curves
 from polars_cred.handover.charts.common import BLUE, NORMAL_95, ORANGE, ROW, WIDTH, source
 from polars_cred.results.keys.labels import joined_text
-from polars_cred.results.lift import SUMS, in_bands
+from polars_cred.results.lift import SUMS, fitted_lift, in_bands
 from polars_cred.results.record import Record
 from polars_cred.results.relativities.portfolios import Base, relativities, stacked
 from polars_cred.results.terms.term import TermShape
@@ -146,19 +146,10 @@ def _panel(alt: Any, name: str, rows: pl.DataFrame, note: str, x: Any, multiply:
 def lift(alt: Any, record: Record, most: int | None, bands: pl.DataFrame | None) -> Any:
     note = "Bands of equal weight, from the lowest estimates to the highest."
     if bands is None:
-        table = record.table
-        if table["observed"].count() == 0 or record.balance["premium"].count() == 0:
+        if (narrow := fitted_lift(record)) is None:
             raise ValueError("This fit has no observed rates beside its estimates. Pass `bands`.")
-        cells = pl.DataFrame(
-            {name: table[name] for name in ("estimate", "weight", "observed")}
-        ).drop_nulls()
-        cells = cells.with_columns(
-            actual=pl.col("weight") * observed, expected=pl.col("weight") * pl.col("estimate")
-        )
-        bands, note = (
-            in_bands(cells.select(*SUMS, order="estimate"), [], most or 10),
-            f"{note} On the fitted data, which flatters a model.",
-        )
+        bands = in_bands(narrow.rename({"band": "order"}), [], most or 10)
+        note += " On the fitted data, which flatters a model."
     elif (
         not isinstance(bands, pl.DataFrame)
         or ["band", *SUMS] not in (bands.columns[:4], bands.columns[1:5])

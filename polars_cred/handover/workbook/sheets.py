@@ -42,8 +42,10 @@ def write(
     xlsxwriter = extras.require("xlsxwriter", extra="excel")
     is_tariff, width = record.has_relativities, len(record.by)
     if cells is None:
-        cells = not is_tariff or record.table.height <= MOST_CELLS
+        cells = record.keeps_cells and (not is_tariff or record.table.height <= MOST_CELLS)
     arguments.flag("cells", cells)
+    if cells and not record.keeps_cells:
+        raise ValueError("This fit keeps no cells, so they cannot be written. Leave out `cells`.")
     if not isinstance(title, str | None):
         raise TypeError(f"`title` takes text, not {arguments.brief(title)}.")
     taken = ["Summary", "History", "Parameters", "Estimates"]
@@ -98,8 +100,8 @@ def write(
         ):
             written = writer.table(sheet, sortable=not live and sheet is not parameters)
             if sheet is estimates and not cells:
-                note = f"Its {record.table.height:,} rows are left out. cells=True writes them."
-                writer.cell(written, 1, 0, note)
+                note = f"Its {record.counts['estimates']:,.0f} rows are left out."
+                writer.cell(written, 1, 0, note + " cells=True writes them." * record.keeps_cells)
         try:
             book.close()
         except xlsxwriter.exceptions.FileCreateError as error:

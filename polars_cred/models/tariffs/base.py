@@ -24,10 +24,12 @@ from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
 from polars_cred.estimation.variance import weight
 from polars_cred.experience.covariates import with_regressors
+from polars_cred.experience.experience import Experience
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.numbering import in_order
 from polars_cred.experience.rules import not_negative
 from polars_cred.models.tariffs import large_claims
+from polars_cred.models.tariffs.chance_slopes import chance_slopes
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.portfolios import Problem, solve_portfolios
 from polars_cred.models.tariffs.solution import Failure, Solution
@@ -36,6 +38,7 @@ from polars_cred.models.tariffs.structures import TariffStructure
 from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.slopes import Slopes
 from polars_cred.models.tariffs.terms.term import Term, Value
+from polars_cred.results.record import Record
 
 Factors = str | Sequence[str | Sequence[str]]
 
@@ -136,6 +139,22 @@ class Tariff(Model):
                 f"Column {name!r} is a regressor, so it cannot be a factor or `by` too."
             )
 
+    def _table(self, experience: Experience, run: Run) -> pl.DataFrame:
+        return (
+            self._fit(experience, run).table
+            if self._regressors
+            else super()._table(experience, run)
+        )
+
+    def _fit(self, experience: Experience, run: Run) -> Record:
+        """The slopes are checked last, since their standard errors come from the fit."""
+        record = super()._fit(experience, run)
+        if not self._regressors:
+            return record
+        outcome: Outcome = run.solution
+        run.diagnostics += chance_slopes(record, outcome.tariff_cells.deviation)
+        return replace(record, diagnostics=list(run.diagnostics))
+
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
         layout, frame = self._layout(), in_memory(self._prepare(cells))
         frame = in_order(frame, layout.path) if layout.regressors else frame
@@ -165,6 +184,12 @@ class Tariff(Model):
             f"The factors can fit the observations exactly, so `{self._noise_name}` cannot be "
             "estimated.",
             "Supply more observations or fewer factors, or give it.",
+        )
+        yield Shortage(
+            failure == Failure.NO_NOISE,
+            f"The estimate of `{self._noise_name}` falls to 0, since the observations of a level "
+            "hardly differ from each other.",
+            "Supply more observations for each level, or give it.",
         )
         yield Shortage(
             failure == Failure.NEGATIVE,

@@ -47,12 +47,18 @@ def flat_noise(cells: Cells, structure: TariffStructure, flat: Vector) -> Vector
 
 
 def noise(
-    terms: list[Term], passes: Passes, solution: Solution, used: list[Vector], shared: Vector
+    terms: list[Term],
+    passes: Passes,
+    solution: Solution,
+    used: list[Vector],
+    shared: Vector,
+    weights: list[Vector],
 ) -> tuple[Vector, Vector]:
     """The estimate, and the degrees of freedom that the effects leave for it.
 
     `used` has each level's degrees of freedom. `shared` is what belongs to no level: the
-    collective's, less any that aliased effects only seem to use.
+    collective's, less any that aliased effects only seem to use. `weights` has each level's
+    working weight.
     """
     cells, structure, blocks = terms[0].context.cells, terms[0].context.structure, passes.blocks
     p, owns = structure.power, dict(enumerate(solution.terms))
@@ -66,8 +72,8 @@ def noise(
         (squares,) = passes.by_portfolio(sums, pearson, fitted=rates)
         return ratio(squares, freedom), freedom
 
-    shares = {index: used[index] / term_estimate.weight for index, term_estimate in owns.items()}
-    leverage = by_block(blocks, _SUM, shares, shared / terms[0].levels.sum(owns[0].weight))
+    shares = {index: used[index] / weights[index] for index in owns}
+    leverage = by_block(blocks, _SUM, shares, shared / terms[0].levels.sum(weights[0]))
     # Σ (1 − h) f^p over a cell's observations, each of which has h = w f^(2−p) · leverage.
     working = weight * fitted**2 if structure.multiplies else weight
     expected = pl.col("n") * powered - working * _SUM.on_cells(leverage)

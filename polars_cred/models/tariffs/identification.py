@@ -61,7 +61,7 @@ def dense_levels(cells: Cells, factors: list[int]) -> Index:
     return sum((cells.factors[i].levels.sizes for i in others), slopes)
 
 
-def equations(cells: Cells, fixed: list[int], counts: Mask | None = None) -> design.NormalEquations:
+def equations(cells: Cells, fixed: list[int], counts: Mask | None = None) -> design.DesignEquations:
     factors = (cells.factors[index] for index in largest_first(cells, fixed))
     columns = [design.indicators(factor.codes, factor.size) for factor in factors]
     largest, *others = columns or [design.indicators(cells.portfolios.owner, len(cells.places))]
@@ -69,7 +69,7 @@ def equations(cells: Cells, fixed: list[int], counts: Mask | None = None) -> des
         others.append(design.side_by_side(cells.design, cells.portfolios.owner))
     # Rank does not depend on the weights, and counts are better conditioned.
     weight = np.ones_like(cells.weight) if counts is None else counts.astype(float)
-    return design.NormalEquations(largest, others, weight)
+    return design.DesignEquations(largest, others, weight)
 
 
 def aliased(cells: Cells, fixed: list[int]) -> Index:

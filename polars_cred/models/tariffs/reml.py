@@ -168,7 +168,7 @@ class _Equations:
         columns.append((-1, kept))
         self._owner = np.concatenate([np.full(matrix.shape[1], i) for i, matrix in columns])
         largest, *others = (matrix for _, matrix in columns)
-        self._blocks = design.NormalEquations(largest, others, cells.weight)
+        self._blocks = design.DesignEquations(largest, others, cells.weight)
 
     def deviance(
         self, within: float, between: dict[int, float]

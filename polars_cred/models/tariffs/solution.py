@@ -18,6 +18,8 @@ class Failure(IntEnum):
     TOO_FEW = 1
     # Recoveries outweigh a level's claims.
     NEGATIVE = 2
+    # The estimate of the noise falls towards 0 from sweep to sweep.
+    NO_NOISE = 3
 
 
 def each_portfolio(given: Given, cells: Cells) -> Vector:

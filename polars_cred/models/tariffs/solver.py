@@ -57,8 +57,8 @@ class Solver:
         if self.within is None:
             # The noise is collapsing to 0, if too slowly to get there.
             collapsing = (iterations > 100) & (solution.within < 0.0025 * self._flat_noise)
-            solution.failure[~settled & collapsing] = Failure.TOO_FEW
-        failed = (~settled & (iterations > 100)) | (solution.failure == Failure.TOO_FEW)
+            solution.failure[~settled & collapsing] = Failure.NO_NOISE
+        failed = (~settled & (iterations > 100)) | (solution.failure > 0)
         solution.failure[recoveries & failed] = Failure.NEGATIVE
         Unsettled.check(
             settled | (solution.failure > 0),
@@ -114,7 +114,9 @@ class Solver:
         for term in self._terms:
             term.settle(solution)
         if self.within is None:
-            self._estimate_noise(solution)
+            # The last block's sums still hold, since no other block has moved after it.
+            working = structure.working(sums, structure.join(inside, spread(solution.collective)))
+            self._estimate_noise(solution, blocks[-1].combinations.levels.sum(working[0]))
 
     def _update(self, index: int, solution: Solution) -> Vector | None:
         estimate, collective, power = (
@@ -129,7 +131,8 @@ class Solver:
             solution.within = solution.within * (collective / solution.collective) ** power
         return centre
 
-    def _estimate_noise(self, solution: Solution) -> None:
+    def _estimate_noise(self, solution: Solution, total_weight: Vector) -> None:
+        """`total_weight` is each portfolio's working weight under the solution's effects."""
         pairs = list(zip(self._terms, solution.terms, strict=True))
         used = [
             term.freedom(estimate, self._nesting.credibility(solution, term.context.index))
@@ -140,10 +143,19 @@ class Solver:
             # A term that stands in for the collective takes only a share of its degree of freedom.
             share = term.levels.mean(estimate.z, estimate.z)
             shared = np.where(term.context.offsets_collective, share, shared)
-        solution.within, freedom = dispersion.noise(
-            self._terms, self.passes, solution, used, shared
-        )
-        solution.failure[freedom < 1e-6] = Failure.TOO_FEW
+        # A leverage is a share of its level's working weight. Against the weight from before the
+        # term's update it could pass 1, so the weights are brought up to date.
+        weights = []
+        for index, (term, estimate) in enumerate(pairs):
+            change = self.structure.remove(estimate.effect, estimate.before[index])
+            weight = estimate.weight * self.structure.weight_factor(change)
+            weights.append(weight * term.levels.spread(total_weight / term.levels.sum(weight)))
+        noise, freedom = dispersion.noise(self._terms, self.passes, solution, used, shared, weights)
+        # A sweep that leaves nothing to estimate the noise from may be a passing state. It keeps
+        # the noise as it was, and the failure only counts if the iteration ends there.
+        exact = freedom < 1e-6
+        solution.within = np.where(exact, solution.within, noise)
+        solution.failure[exact] = Failure.TOO_FEW
 
     # The sweep as a step from one vector to the next
 
@@ -170,7 +182,8 @@ class Solver:
         if self.within is None:
             solution.within = self._flat_noise * noise**2
         self._sweep(solution)
-        stopped = (solution.failure == Failure.TOO_FEW)[self._owner]
+        # Nothing brings back a noise that has fallen to 0.
+        stopped = (solution.failure == Failure.NO_NOISE)[self._owner]
         return np.where(stopped, state, self._state(solution)), solution
 
     def _state(self, solution: Solution) -> Vector:

@@ -9,11 +9,15 @@ from polars_cred.results.prediction.rows import PricedRows, evaluated
 from polars_cred.results.record import Predictor, Record
 
 
-def predict(record: Record, frame: pl.LazyFrame, name: str, on_unseen: OnUnseen) -> pl.LazyFrame:
+def predict(
+    record: Record, frame: pl.LazyFrame, name: str, on_unseen: OnUnseen, *, warns: bool = True
+) -> pl.LazyFrame:
     """The frame with the estimates as the column `name`. It warns when it is collected."""
     rows = PricedRows(frame, name, checks := PredictionChecks(name, on_unseen))
     estimate = pl.col(rows.add(_estimate(record, rows)))
-    return rows.with_only(checks.checked(estimate, record.never_negative), name)
+    return rows.with_only(
+        checks.checked(estimate, record.never_negative) if warns else estimate, name
+    )
 
 
 def estimates(record: Record, frame: pl.DataFrame) -> pl.Series:

@@ -35,6 +35,9 @@ def combination(parts: Sequence[Record], roles: Roles, costs: pl.DataFrame | Non
         )
     keys = list(dict.fromkeys(key for part in parts for key in part.keys if key not in by))
     table = _table(parts, roles, by + keys, costs)
+    counts = parts[roles.frequency].cell_counts
+    if counts is None and not _has_all(parts[roles.frequency], by + keys):
+        counts = next((part.cell_counts for part in parts if part.cell_counts), None)
     return Record(
         model="combine",
         title="Combined rates",
@@ -55,6 +58,7 @@ def combination(parts: Sequence[Record], roles: Roles, costs: pl.DataFrame | Non
         other_levels={},
         parts=tuple(parts),
         roles=roles,
+        cell_counts=counts,
     )
 
 
@@ -159,6 +163,11 @@ def _balance(
     )
     premium = weight * table["estimate"] if is_exact else unknown
     totals = balance([table[name] for name in by], weight, unknown, premium)
+    if table.is_empty():
+        finest = next(part for part in parts if part.by == by)
+        totals = finest.balance.with_columns(
+            **dict.fromkeys(["weight", "loss", "premium"], pl.lit(None, pl.Float64))
+        )
     loss = totals["loss"].clear(totals.height)
     if roles.severity is not None and set((severity := parts[roles.severity]).by) == set(by):
         portfolios = [key.alias(name) for key, name in zip(totals, by, strict=False)]

@@ -1,12 +1,13 @@
 """A fitted tariff, cut into its portfolios."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import polars as pl
 
-from polars_cred.numerics.arrays import Index, Vector
-from polars_cred.numerics.segments import ratio
+from polars_cred.results.cell_sums import CellSums, CodedCells
 from polars_cred.results.keys.labels import portfolio_of_rows
 from polars_cred.results.record import Record
 from polars_cred.results.terms.factors import PortfolioFactor
@@ -22,66 +23,75 @@ class PortfolioTariff:
     collective: float
     factors: dict[str, PortfolioFactor]
     slopes: dict[str, PortfolioSlope]
-    # The GLM's working weight of each cell, and the dispersion.
-    working: Vector
-    dispersion: float
+    # Its row of the `portfolios` of `CellSums`.
+    totals: dict[str, float]
+    # The two-way table of the factors at two places, for all portfolios.
+    pair: Callable[[int, int], pl.DataFrame]
 
 
-def portfolio_tariffs(record: Record) -> Iterator[PortfolioTariff]:
-    cells, count = record.tariff_cells, record.balance.height
-    rows = cells["row"].to_numpy()
-    portfolio_of_cell = portfolio_of_rows(record.table, len(record.by)).to_numpy()[rows]
-    cell_starts = np.searchsorted(portfolio_of_cell, np.arange(count + 1))
-    weight, working, dispersion = (cells[n].to_numpy() for n in ("weight", "working", "dispersion"))
-    base_rate = _base_rates(record)
+class TariffSums:
+    """The sums that a fit has kept, or else those of its cells, as they are asked for."""
 
-    whole = []
-    for term in record.predictor.factors:
-        codes = term.rows_of(record.table)[rows]
-        listing = term.listing()
-        base = 1.0 if base_rate is None else _means(base_rate, weight, codes, listing.height)
-        whole.append(
-            (term, listing.with_columns(base=base), codes, term.starts(record.portfolio_keys))
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self.sums: CellSums = record.cell_sums or self._cells.sums()
+
+    def pair(self, first: int, second: int) -> pl.DataFrame:
+        if (first, second) not in self.sums.pairs:
+            self.sums.pairs[first, second] = self._cells.pair(first, second)
+        return self.sums.pairs[first, second]
+
+    @cached_property
+    def _cells(self) -> CodedCells:
+        record, cells, predictor = self._record, self._record.tariff_cells, self._record.predictor
+        rows, codes = cells["row"].to_numpy(), []
+        for term in predictor.factors:
+            smallest = np.min_scalar_type(-term.levels.height)
+            codes.append(term.rows_of(record.table).astype(smallest)[rows])
+        base_rate = None
+        if predictor.base_rate is not None:
+            # Without regressors a cell is a row of the table, which has its base rate.
+            rates = cells["base"] if "base" in cells else record.table["base_rate"][rows]
+            base_rate = rates.to_numpy()
+        return CodedCells(
+            portfolio_of_rows(record.table, len(record.by)).to_numpy()[rows],
+            record.balance.height,
+            codes,
+            [term.starts(record.portfolio_keys) for term in predictor.factors],
+            cells["weight"].to_numpy(),
+            cells["working"].to_numpy(),
+            cells["dispersion"].to_numpy(),
+            base_rate,
+            [
+                (cells[f"regressor_{place}"].to_numpy(), term.barycentres)
+                for place, term in enumerate(predictor.slopes)
+            ],
         )
 
-    for portfolio, collective in enumerate(record.predictor.collectives):
-        own = slice(*cell_starts[portfolio : portfolio + 2])
-        factors = {}
-        for term, listing, codes, starts in whole:
-            levels = slice(*starts[portfolio : portfolio + 2])
-            # Each portfolio finds its own interactions, so it may lack one.
-            if levels.stop > levels.start:
-                own_codes = codes[own] - levels.start
-                factors[term.name] = PortfolioFactor(
-                    term, portfolio, levels, listing[levels], own_codes
+    def portfolios(self) -> Iterator[PortfolioTariff]:
+        record, predictor = self._record, self._record.predictor
+        listings = [
+            (term, term.listing().hstack(sums), term.starts(record.portfolio_keys))
+            for term, sums in zip(predictor.factors, self.sums.levels, strict=True)
+        ]
+        for portfolio, totals in enumerate(self.sums.portfolios.iter_rows(named=True)):
+            factors = {}
+            for place, (term, listing, starts) in enumerate(listings):
+                rows = slice(*starts[portfolio : portfolio + 2])
+                # Each portfolio finds its own interactions, so it may lack one.
+                if rows.stop > rows.start:
+                    factors[term.name] = PortfolioFactor(
+                        term, place, portfolio, rows, listing[rows]
+                    )
+            slopes = {
+                term.name: PortfolioSlope(
+                    term,
+                    term.slopes[portfolio],
+                    term.barycentres[portfolio],
+                    totals[f"usual_{place}"],
+                    totals["weight"],
                 )
-        slopes = {
-            term.name: PortfolioSlope(
-                term,
-                term.slopes[portfolio],
-                term.barycentres[portfolio],
-                cells[f"regressor_{place}"][own].to_numpy(),
-                weight[own],
-            )
-            for place, term in enumerate(record.predictor.slopes)
-        }
-        noise = dispersion[own.start] if own.stop > own.start else np.nan
-        yield PortfolioTariff(portfolio, collective, factors, slopes, working[own], noise)
-
-
-def _base_rates(record: Record) -> Vector | None:
-    """Each cell's. Without regressors a cell is a row of the table, which has its base rate."""
-    if record.predictor.base_rate is None:
-        return None
-    cells = record.tariff_cells
-    return (
-        cells["base"] if "base" in cells else record.table["base_rate"][cells["row"]]
-    ).to_numpy()
-
-
-def _means(values: Vector, weight: Vector, codes: Index, size: int) -> Vector:
-    placed = codes >= 0
-    total, weighted = (
-        np.bincount(codes[placed], each[placed], size) for each in (weight, weight * values)
-    )
-    return ratio(weighted, total.astype(float))
+                for place, term in enumerate(predictor.slopes)
+            }
+            collective = predictor.collectives[portfolio]
+            yield PortfolioTariff(portfolio, collective, factors, slopes, totals, self.pair)

@@ -12,7 +12,7 @@ from polars_cred.errors import DataError
 from polars_cred.experience.layout import is_text
 from polars_cred.results.keys.labels import as_text
 from polars_cred.results.record import Record
-from polars_cred.results.relativities.portfolio_tariff import PortfolioTariff, portfolio_tariffs
+from polars_cred.results.relativities.portfolio_tariff import PortfolioTariff, TariffSums
 from polars_cred.results.relativities.table import (
     COLUMNS,
     PortfolioRelativities,
@@ -43,7 +43,9 @@ def relativities(
     """For each portfolio that all the parts have. It warns where the errors are approximate."""
     _check_arguments(record, base)
     parts, portfolios = record.each_part, []
-    tariffs = [dict(zip(_labels(part), portfolio_tariffs(part), strict=True)) for part in parts]
+    tariffs = [
+        dict(zip(_labels(part), TariffSums(part).portfolios(), strict=True)) for part in parts
+    ]
     finest = next(part for part in parts if part.by == record.by)
     for place, labels in enumerate(_labels(finest)):
         by = dict(zip(record.by, labels, strict=True))

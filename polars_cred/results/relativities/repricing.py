@@ -52,6 +52,12 @@ def rebalanced(record: Record, premium: Vector, wanted: Vector, weight: Vector) 
     return _repriced(record, {predictor.terms[0]: Lookup((collective,))})
 
 
+def with_unknown_premium(record: Record) -> Record:
+    """For a fit without cells, whose new prices cannot be summed over the fitted data."""
+    unknown = dict.fromkeys(["premium", "ratio"], pl.lit(None, pl.Float64))
+    return replace(record, balance=record.balance.with_columns(**unknown), lift=None)
+
+
 def _updated(values: Vector, changes: dict[int, float]) -> Vector:
     values = values.copy()
     values[list(changes)] = list(changes.values())
@@ -62,6 +68,8 @@ def _repriced(record: Record, new: dict[FittedTerm, FittedTerm]) -> Record:
     """With these terms in place of its own, and the table and the balance that they give."""
     terms = tuple(new.get(term, term) for term in record.predictor.terms)
     record = replace(record, predictor=replace(record.predictor, terms=terms))
+    if not record.keeps_cells:
+        return with_unknown_premium(record)
     predictor, link, table = record.predictor, record.predictor.link, record.table
     keys = side_by_side(table.get_columns()[: len(record.by + record.keys)])
 

@@ -9,38 +9,57 @@ import polars as pl
 
 from polars_cred.diagnostics import Diagnostic
 from polars_cred.errors import DataError
-from polars_cred.numerics.arrays import Vector
+from polars_cred.experience.layout import Column
 from polars_cred.results.keys.labels import rows_in
-from polars_cred.results.keys.matching import matched_rows
 from polars_cred.results.products.combination import combination
 from polars_cred.results.record import Record
+from polars_cred.results.relativities import premiums
 from polars_cred.results.relativities.monotony import broken_monotony
 from polars_cred.results.relativities.portfolios import Base, relativities
-from polars_cred.results.relativities.repricing import Changes, rebalanced, with_changes
+from polars_cred.results.relativities.repricing import (
+    Changes,
+    with_changes,
+    with_unknown_premium,
+)
 from polars_cred.results.relativities.selected_rows import edited_rows
 from polars_cred.results.relativities.table import PortfolioRelativities
+from polars_cred.results.relativities.without_cells import without_cells
 from polars_cred.results.terms.term import TermShape
 
 
 def selection(
-    record: Record, selected: pl.DataFrame, base: Base, premium: float | None
+    record: Record,
+    selected: pl.DataFrame,
+    base: Base,
+    premium: float | None,
+    rows: pl.LazyFrame | None,
+    weight: Column | None,
 ) -> tuple[Record, list[Diagnostic]]:
     """The new fit, and the diagnostics that are due to the selection."""
     portfolios = relativities(record, base, with_errors=False)
     selections = _Selections(record, portfolios)
-    for portfolio, rows in zip(portfolios, edited_rows(record, portfolios, selected), strict=True):
-        for (name, shape), own in rows.group_by("factor", "shape", maintain_order=True):
+    for portfolio, edited in zip(
+        portfolios, edited_rows(record, portfolios, selected), strict=True
+    ):
+        for (name, shape), own in edited.group_by("factor", "shape", maintain_order=True):
             select = selections.of_slope if shape == TermShape.SLOPE else selections.of_levels
             select(portfolio, name, own)
     parts = [
         with_changes(part, selections.changes(index)) for index, part in enumerate(record.each_part)
     ]
-    result = _joined(record, _with_premium(record, parts, premium))
+    new: list[Diagnostic] = []
+    if rows is None:
+        parts = premiums.on_fitted_data(record, _joined(record, parts), parts, premium)
+    else:
+        parts, new = premiums.on_rows(record, _joined(record, parts), parts, premium, rows, weight)
+    result = _joined(record, parts)
 
-    outdated, new = tuple(each.problem for each in broken_monotony(record)), broken_monotony(result)
+    new += broken_monotony(result)
+    outdated = tuple(each.problem for each in broken_monotony(record))
     kept = [each for each in record.diagnostics or () if not each.problem.startswith(outdated)]
     diagnostics = None if record.diagnostics is None and not new else kept + new
-    return replace(result, indicated=record.indicated or record, diagnostics=diagnostics), new
+    indicated = record if record.keeps_cells else without_cells(record, with_errors=False)
+    return replace(result, indicated=record.indicated or indicated, diagnostics=diagnostics), new
 
 
 def _joined(record: Record, parts: list[Record]) -> Record:
@@ -48,37 +67,11 @@ def _joined(record: Record, parts: list[Record]) -> Record:
     if not record.parts:
         return parts[0]
     as_listed = [parts[record.part_order.index(place)] for place in range(len(parts))]
+    if not record.keeps_cells:
+        return with_unknown_premium(replace(record, parts=tuple(as_listed)))
     return combination(
         as_listed, record.roles, record.table if record.table["weight"].count() else None
     )
-
-
-def _with_premium(record: Record, parts: list[Record], total: float | None) -> list[Record]:
-    """The parts, rebalanced to each portfolio's earlier premium, or to its share of a `total`."""
-    if not record.balance["premium"].count():
-        if total is not None:
-            raise ValueError(
-                "This product's premium is not known, so it cannot be set. Combine the models and "
-                "fit them from one frame, and keep base rates and regressors in the frequency."
-            )
-        return [
-            _rebalanced(new, new, old, 1) for new, old in zip(parts, record.each_part, strict=True)
-        ]
-    scale = 1 if total is None else total / float(record.balance["premium"].sum())
-    finest = [part.by for part in parts].index(record.by)
-    moved = _rebalanced(parts[finest], _joined(record, parts), record, scale)
-    return [moved if index == finest else part for index, part in enumerate(parts)]
-
-
-def _rebalanced(part: Record, new: Record, old: Record, scale: float) -> Record:
-    """The part, moved so that the `new` fit's premiums become the `old` fit's times `scale`."""
-
-    def by_portfolio(fit: Record, column: str) -> Vector:
-        rows = matched_rows(fit.portfolio_keys, part.portfolio_keys)
-        return fit.balance[column].gather(rows).fill_null(0).to_numpy()
-
-    wanted = scale * by_portfolio(old, "premium")
-    return rebalanced(part, by_portfolio(new, "premium"), wanted, by_portfolio(new, "weight"))
 
 
 class _Place(NamedTuple):

@@ -31,6 +31,8 @@ def migrated(manifest: Manifest, table: TableReader) -> tuple[Manifest, TableRea
         "diagnostics": warnings and [{"problem": text} for text in warnings],
         "estimates_rates": "Pareto" not in manifest["arguments"].get("prior", ""),
         "roles": None,
+        "cell_sums": None,
+        "cell_counts": None,
     }
     priors = {term["prior"].get("levels") for term in predictor["terms"]}
 

@@ -7,6 +7,7 @@ import polars as pl
 
 from polars_cred.common.files import Manifest, PathLike, TableReader, read_archive, write_archive
 from polars_cred.diagnostics import Diagnostic, Examples
+from polars_cred.results.cell_sums import CellSums
 from polars_cred.results.products.roles import decide_roles
 from polars_cred.results.record import Predictor, Record, Roles
 from polars_cred.results.saved import format_1, format_2, format_3
@@ -28,9 +29,9 @@ _TERM_CLASSES: tuple[type[FittedTerm], ...] = (
 # The record's fields that JSON holds as they are, and those that are a frame or None.
 _PLAIN = (
     "model", "title", "arguments", "assumptions", "by", "keys", "data", "origin", "name",
-    "never_negative", "estimates_rates",
+    "never_negative", "estimates_rates", "cell_counts",
 )  # fmt: skip
-_FRAMES = ("table", "parameters", "balance", "cells", "observed_points")
+_FRAMES = ("table", "parameters", "balance", "cells", "lift", "observed_points")
 
 
 def write(record: Record, path: PathLike) -> None:
@@ -64,6 +65,15 @@ def _contents(record: Record) -> tuple[Manifest, dict[str, pl.DataFrame]]:
                 entry["values"][field.name] = value
         return entry
 
+    def sums_entry(sums: CellSums) -> Manifest:
+        pairs = [[i, j, stored(f"sums/pair_{i}_{j}", each)] for (i, j), each in sums.pairs.items()]
+        levels = stored("sums/levels", sums.levels)
+        return {
+            "portfolios": stored("sums/portfolios", sums.portfolios),
+            "levels": levels,
+            "pairs": pairs,
+        }
+
     def inner(folder: str, other: Record) -> Manifest:
         manifest, its_tables = _contents(other)
         tables.update({f"{folder}/{name}": table for name, table in its_tables.items()})
@@ -82,6 +92,7 @@ def _contents(record: Record) -> tuple[Manifest, dict[str, pl.DataFrame]]:
         else [dataclasses.asdict(each) for each in record.diagnostics],
         "parts": [inner(f"part_{index}", part) for index, part in enumerate(record.parts)],
         "roles": record.roles,
+        "cell_sums": record.cell_sums and sums_entry(record.cell_sums),
         "indicated": record.indicated and inner("indicated", record.indicated),
     }
     return manifest, tables
@@ -104,6 +115,7 @@ def _record(manifest: Manifest, table: TableReader, version: int) -> Record:
         predictor=Predictor(terms, manifest["multiplies"], manifest["base_rate"]),
         diagnostics=manifest["diagnostics"] and list(map(_diagnostic, manifest["diagnostics"])),
         parts=parts,
+        cell_sums=manifest["cell_sums"] and _cell_sums(manifest["cell_sums"], table),
         # Before format 4, a product did not keep its roles.
         roles=Roles(*manifest["roles"]) if manifest["roles"] else decide_roles(parts),
         indicated=manifest["indicated"] and inner("indicated", manifest["indicated"]),
@@ -116,6 +128,11 @@ def _term(entry: Manifest, table: TableReader) -> FittedTerm:
     for field, name in entry["tables"].items():
         fields[field] = table(name) if isinstance(name, str) else tuple(map(table, name))
     return term_class(**fields)
+
+
+def _cell_sums(entry: Manifest, table: TableReader) -> CellSums:
+    pairs = {(first, second): table(name) for first, second, name in entry["pairs"]}
+    return CellSums(table(entry["portfolios"]), tuple(map(table, entry["levels"])), pairs)
 
 
 def _diagnostic(entry: Manifest) -> Diagnostic:

@@ -25,14 +25,14 @@ class PortfolioFactor:
     """One portfolio's levels of a factor, as the relativities need them."""
 
     term: "FittedFactor"
+    # The term's place among the tariff's factors.
+    place: int
     # The portfolio's place in the fit, and its rows of the term's `levels`.
     portfolio: int
     rows: slice
-    # Those rows of the term's `listing`, with each level's mean `base` rate. In a product, any
-    # levels that only another part has seen follow them.
+    # Those rows of the term's `listing`, beside their `CellSums`. In a product, any levels that
+    # only another part has seen follow them.
     table: pl.DataFrame
-    # The row of `table` for each of the portfolio's cells.
-    codes: Index
 
     @property
     def fitted(self) -> int:

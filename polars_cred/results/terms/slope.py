@@ -55,15 +55,14 @@ class PortfolioSlope:
     term: FittedSlope
     slope: float
     barycentre: float
-    # The regressor and the weight of each of the portfolio's cells.
-    values: Vector
-    weight: Vector
+    # The regressor's value of most weight, and the portfolio's weight.
+    usual: float
+    weight: float
 
     def base_value(self, wanted: Any) -> float:
         """The value that the user asks for as a number, or else the value of most weight."""
         if wanted is None:
-            values, places = np.unique(self.values.round(9), return_inverse=True)
-            return float(values[np.bincount(places, self.weight).argmax()]) if len(values) else 0.0
+            return self.usual
         name = self.term.name
         if isinstance(wanted, datetime.date) != self.term.is_date:
             raise TypeError(f"The base of {name!r} must be of its own kind, not {wanted!r}.")
@@ -93,7 +92,7 @@ def relativity_row(
     row = {
         "factor": term.name,
         "level": f"per {per} from {shown}",
-        "weight": parts[0].weight.sum(),
+        "weight": parts[0].weight,
         "z": 1.0,
         "relativity": np.exp(unit * slope) if term.multiplies else unit * slope,
         "std_error": unit * np.sqrt(variance),

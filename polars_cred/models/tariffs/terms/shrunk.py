@@ -78,7 +78,7 @@ class Shrunk(Term):
         estimate.effect = structure.accepted(new, estimate.effect, levels, solution)
         if structure.multiplies and self.context.estimates_noise:
             # Claim-free levels are taking the dispersion to 0 with them.
-            solution.failure[levels.any(np.abs(new) < SMALLEST_EFFECT)] = Failure.TOO_FEW
+            solution.failure[levels.any(np.abs(new) < SMALLEST_EFFECT)] = Failure.NO_NOISE
         return centre
 
     def settle(self, solution: Solution) -> None:

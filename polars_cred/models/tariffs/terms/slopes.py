@@ -9,9 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_cred.estimation.diagnosis import (
-    Diagnosis,
-)
 from polars_cred.models.tariffs.solution import Estimate, Solution
 from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.term import Term, Value
@@ -94,22 +91,6 @@ class Slopes(Term):
             for kind, values in both.items()
             for index, name in enumerate(self.columns)
         ]
-
-    def diagnose(self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution) -> None:
-        """By a slope's least possible error, over one deviation of its regressor."""
-        error = np.sqrt(
-            ratio(tariff_cells.dispersion, tariff_cells.portfolios.sum(tariff_cells.working))
-        )
-        level = 1.0 if self.context.structure.multiplies else np.abs(solution.collective)
-        for index, name in enumerate(self.columns):
-            slope = self.estimate_in(solution).values["slopes"][:, index]
-            fitted = (tariff_cells.deviation[:, index] > 0) & (solution.aliased == 0)
-            diagnosis.warn(
-                fitted & (error > 0.05 * level) & (np.abs(slope) < 4 * error),
-                f"The slope of {name!r} may be chance, and a slope is not shrunk, so it can cost "
-                "more than it gains.",
-                "Leave this regressor out.",
-            )
 
     def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
         values = {

@@ -1,0 +1,34 @@
+"""A tariff that keeps sums in place of its cells, and so holds no row for a policy."""
+
+from dataclasses import replace
+
+from polars_cred.results.lift import fitted_lift
+from polars_cred.results.record import Record
+from polars_cred.results.relativities.portfolio_tariff import TariffSums
+from polars_cred.results.relativities.standard_errors import needed_pairs
+
+
+def without_cells(record: Record, *, with_errors: bool = True) -> Record:
+    """Without the errors, it leaves out the sums that only they need."""
+    if not all(part.predictor.factors for part in record.each_part):
+        raise ValueError(
+            "cells=False is for `multiplicative`, `additive` and `marginal_totals`, and for "
+            "products of them. Any other fit needs its table to predict."
+        )
+    sums = None
+    if not record.parts:
+        source = TariffSums(record)
+        portfolios = source.portfolios() if with_errors else ()
+        pairs = {pair: source.pair(*pair) for each in portfolios for pair in needed_pairs(each)}
+        sums = replace(source.sums, pairs=pairs)
+    return replace(
+        record,
+        table=record.table.clear(),
+        cells=None,
+        cell_sums=sums,
+        cell_counts=record.counts,
+        lift=fitted_lift(record),
+        parts=tuple(without_cells(part, with_errors=with_errors) for part in record.parts),
+        # A selection has the errors of its indicated fit, and does not ask that fit for them.
+        indicated=record.indicated and without_cells(record.indicated, with_errors=False),
+    )
