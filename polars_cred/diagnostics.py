@@ -44,16 +44,16 @@ class Examples(NamedTuple):
         return cls(tuple(keys), len(labels[0]))
 
     @property
-    def is_whole(self) -> bool:
+    def lists_all(self) -> bool:
         return self.total == len(self.keys)
 
     def union(self, other: "Examples") -> "Examples":
         keys = tuple(dict.fromkeys(self.keys + other.keys))
-        known = len(keys) if self.is_whole and other.is_whole else None
+        known = len(keys) if self.lists_all and other.lists_all else None
         return self if self == other else Examples(keys[:_MOST_EXAMPLES], known)
 
     def __str__(self) -> str:
-        return "; ".join(self.keys) + ("" if self.is_whole else "; …")
+        return "; ".join(self.keys) + ("" if self.lists_all else "; …")
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Diagnostic:
 
     @property
     def identity(self) -> tuple[str | None, ...]:
-        """Two diagnostics with the same identity say the same thing, if of other rows."""
+        """Two diagnostics with the same identity say the same thing, even of other rows."""
         return self.topic or self.problem, self.cure, self.column
 
     def union(self, later: "Diagnostic") -> "Diagnostic":

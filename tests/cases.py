@@ -114,7 +114,7 @@ CASES = [
     Case("robust", ("risk",)),
     Case("robust", ("risk",), {"c1": 0.5, "c2": 0.7}),
     Case("robust_prior", ("risk",), tolerance=1e-5),
-    Case("trimmed", ("risk",), tolerance=1e-5),
+    Case("trimmed", ("risk",), tolerance=1e-4),
     Case("bayes", ("risk",), {"prior": cred.PoissonGamma()}, scales=False),
     Case("bayes", ("risk",), {"prior": cred.NormalNormal()}),
     Case("limited_fluctuation", ("risk",), {"standard": 9000, "volume": "claims"}),

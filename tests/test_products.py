@@ -1,6 +1,7 @@
 """Products of fits and of models, such as frequency × severity."""
 
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 import openpyxl
@@ -194,15 +195,30 @@ def test_a_frequency_that_only_the_data_reveals_is_not_scored_on_the_wrong_weigh
     rows = ROWS.with_columns(frequency=pl.col("claims") / pl.col("years"))
     counts = cred.Multiplicative("sex", ratio="frequency", weight="years")
     model = cred.combine(cred.Multiplicative("size", **SEVERITIES), counts)
-    with pytest.warns(
-        cred.CredibilityWarning, match="lacks the exposures. List the frequency first"
-    ):
+    with pytest.warns(cred.CredibilityWarning, match="lacks the exposures. Name that part"):
         assert model.fit(rows).table["observed"].count() == 0
     for validate in (partial(cred.backtest, period="year"), cred.cross_validate):
-        with pytest.raises(cred.DataError, match="List the frequency first"):
+        with pytest.raises(cred.DataError, match="Name that part `frequency`"):
             validate(rows, model)
 
 
 def test_an_error_names_its_part():
     with pytest.raises(cred.DataError, match="In 'severity': Invalid data"):
         PRODUCT.fit(ROWS.with_columns(-pl.col("cost")))
+
+
+def test_three_parts_in_any_order_are_scored_on_the_cost_for_the_exposure():
+    rows = ROWS.with_columns(paid=(pl.col("claims") * 0.8))
+    parts = [
+        cred.MarginalTotals("sex", **COUNTS),
+        cred.MarginalTotals("sex", loss="paid", weight="claims"),
+        cred.MarginalTotals("size", loss="cost", weight="paid"),
+    ]
+    sums = rows.group_by("sex", "size").agg(observed=pl.sum("cost") / pl.sum("years"))
+    for order in permutations(parts):
+        table = cred.combine(*order).fit(rows).table.select(sums.columns)
+        assert_close(table, sums, check_row_order=False)
+        scores = rows.cred.backtest(cred.combine(*order), "year", start=2023).filter(
+            model="product"
+        )
+        assert 0.9 < scores["actual_to_expected"][0] < 1.1

@@ -70,9 +70,31 @@ def test_a_format_3_selection_with_a_curve_a_map_and_an_interaction_still_opens(
     assert (table["indicated"].count(), table["std_error"].count() > 0) == (table.height, True)
 
 
-def test_format_2_experience_still_merges():
+@pytest.mark.parametrize("name", ["selected", "selected-without-cells"])
+def test_a_format_4_selection_from_a_product_with_every_kind_of_tariff_term_still_opens(name):
+    fit = cred.load(FIXTURES / "format-4" / f"{name}.cred")
+    saved = pl.read_csv(FIXTURES / "format-4" / "predictions.csv")
+    assert fit.predict(saved)["estimate"].to_list() == close(saved["selected"].to_list())
+    table = fit.relativities(base={"sex": "f"})
+    expected = pl.read_csv(FIXTURES / "format-4" / "relativities.csv")
+    for column in ("relativity", "indicated", "std_error"):
+        assert table[column].to_list() == close(expected[column].to_list(), 1e-6)
+    assert fit.table.is_empty() == (name != "selected")
+    assert fit.plot("lift").to_dict()["title"]
+
+
+@pytest.mark.parametrize("name", ["evolutionary", "hachemeister", "hierarchical"])
+def test_format_4_predictions_of_single_risks_still_work(name):
+    fit = cred.load(FIXTURES / "format-4" / f"{name}.cred")
+    saved = pl.read_csv(FIXTURES / "format-4" / "states.csv")
+    assert fit.predict(saved)["estimate"].to_list() == close(saved[name].to_list())
+
+
+@pytest.mark.parametrize("folder", ["format-3", "format-4"])
+def test_experience_of_formats_2_and_3_still_merges(folder):
+    """A folder is named for the format of its fits."""
     model = cred.Multiplicative("state", ratio="average_claim", weight="claims")
-    early = cred.load_experience(FIXTURES / "format-3" / "experience.cred")
+    early = cred.load_experience(FIXTURES / folder / "experience.cred")
     fit = model.fit(early.merge(model.reduce(DATA.filter(pl.col("quarter") > 8))))
     assert fit.table["estimate"].to_list() == close(model.estimate(DATA)["estimate"].to_list())
 

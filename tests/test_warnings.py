@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -164,3 +165,24 @@ def test_the_cheap_bound_hides_no_large_observation(seed, count, given):
     )
     could = outliers.few_could_decide(portfolios, weight, distance, within, between)
     assert could.all() or not outliers.deciding(risks).any()
+
+
+def test_a_backtest_keeps_apart_what_differs_in_its_part_or_its_figures():
+    rows = portfolio(0).with_columns(most=pl.col("counts") * 0.9, more=pl.col("counts") * 1.2)
+    rows = rows.sort("year").with_columns(pl.when(pl.int_range(pl.len()) > 0).then("most"))
+    counts = cred.Multiplicative("sector", loss="counts", weight="exposure", fixed="sector")
+    sizes = partial(cred.MarginalTotals, "sector", loss="claims", on_invalid="drop")
+    models = {name: cred.combine(counts, sizes(weight=name)) for name in ("most", "more")}
+    left_out, fewer, more = caught(lambda: rows.cred.backtest(models, "year", start=2019))
+    assert left_out.startswith("Fitting most: In 'severity': Left out 1 row")
+    assert fewer.startswith("Fitting most before 2019, 2020 (the figures are the last fit's)")
+    assert more.startswith("Fitting more before 2019, 2020")
+
+
+def test_no_losses_beside_a_given_collective():
+    rows = portfolio(0).with_columns(claims=0)
+    with pytest.warns(cred.CredibilityWarning, match="no losses.*errors are not known"):
+        table = rows.cred.buhlmann_straub("risk", loss="claims", collective=0.3, k=50)
+    assert table["std_error"].count() == 0
+    with pytest.raises(cred.DataError, match="no losses, so `dispersion`"):
+        rows.cred.multiplicative("risk", loss="claims", collective=0.3)

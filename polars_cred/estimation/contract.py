@@ -61,6 +61,10 @@ class Estimator(ABC):
         """The models whose product this is."""
         return ()
 
+    def _frequency_place(self) -> int:
+        """The part of a product whose weight its own layout has."""
+        return 0
+
     def _rated_units(self) -> list[tuple[str, ...]]:
         """The columns of each thing that gets its own experience: a risk, or a factor's level."""
         layout = self._layout()

@@ -21,13 +21,13 @@ Condition = pl.Expr | Mask | bool
 
 NEGATIVE_ESTIMATES = "Some estimates are negative, though no observed mean is."
 # The columns that hold an estimate's error. A hierarchy has a squared `error` for each level.
-_ERRORS = r"^(std_error|error_\d+)$"
+_ERRORS = r"^(std_error|error_\d+|lower|upper|posterior_sd)$"
 
 
 class Shortage(NamedTuple):
     """A way in which a portfolio can have too little data to be fitted."""
 
-    holds: Condition
+    where: Condition
     problem: str
     cure: str
 
@@ -61,7 +61,7 @@ def only_one(holds: Condition, unit: str, supply: str) -> Shortage:
 
 
 def any_of(shortages: Iterable[Shortage]) -> pl.Expr:
-    return pl.any_horizontal(pl.lit(False), *(shortage.holds for shortage in shortages))
+    return pl.any_horizontal(pl.lit(False), *(shortage.where for shortage in shortages))
 
 
 class Diagnosis:
@@ -83,7 +83,7 @@ class Diagnosis:
     ) -> None:
         self.solved, self.layout, self.run = in_memory(solved.lazy()), layout, run
         self.portfolios = Segments(portfolio_numbers(self.solved, layout.by))
-        self._checked = np.ones(self.portfolios.count, dtype=bool)
+        self._still_to_check = np.ones(self.portfolios.count, dtype=bool)
         for shortage in shortages:
             self._check_shortage(shortage)
         self._check_losses()
@@ -98,7 +98,7 @@ class Diagnosis:
         rows: Suspects | None = None,
     ) -> None:
         """Warn of the portfolios that have a row on which the condition holds."""
-        chosen = self._in_portfolios(where) & self._checked
+        chosen = self._in_portfolios(where) & self._still_to_check
         if chosen.any():
             named = Examples() if rows is None else Examples.of(rows.keys, chosen[rows.portfolio])
             self.run.diagnostics.append(
@@ -125,18 +125,19 @@ class Diagnosis:
         return Suspects(keys, self.portfolios.owner[rows])
 
     def _check_shortage(self, shortage: Shortage) -> None:
-        short = self._in_portfolios(shortage.holds) & self._checked
+        short = self._in_portfolios(shortage.where) & self._still_to_check
         if not short.any():
             return
         if not self.layout.by:
             raise TooLittleData(f"{shortage.problem} {shortage.cure}")
         problem = (
-            f"With too little data, a portfolio gets z 0 and its weighted mean. {shortage.problem}"
+            "With too little data, z is 0 and every estimate is the portfolio's collective. "
+            f"{shortage.problem}"
         )
         diagnostic = Diagnostic(problem, shortage.cure, portfolios=self._named(short))
         self.run.diagnostics.append(diagnostic)
-        self._checked &= ~short
-        if not self._checked.any():
+        self._still_to_check &= ~short
+        if not self._still_to_check.any():
             self.run.nothing_fitted = diagnostic
 
     def _check_losses(self) -> None:
@@ -145,18 +146,30 @@ class Diagnosis:
         loss_free = ~self._in_portfolios(pl.col("loss") != 0)
         if not loss_free.any():
             return
-        loss_free &= self._in_portfolios((weight > 0) & (pl.col("estimate") == 0))
-        if not loss_free.any():
-            return
-        self.run.diagnostics.append(
-            Diagnostic(
-                f"There are no losses in {describe(self.layout.value)}, so risks are priced at 0. "
-                "The true rate is unlikely to be 0, and the error of that price is not known.",
+        free = self._in_portfolios((weight > 0) & (pl.col("estimate") == 0))
+        if "std_error" in self.solved:
+            loss_free &= free | self._in_portfolios(pl.col("std_error") == 0)
+        else:
+            loss_free &= free
+        start = f"There are no losses in {describe(self.layout.value)}"
+        for chosen, problem, cure in [
+            (
+                loss_free & free,
+                f"{start}, so risks are priced at 0. The true rate is unlikely to be 0, and the "
+                "error of that price is not known.",
                 "Check the column, or take the price from a portfolio that has losses.",
-                portfolios=self._named(loss_free),
-            )
-        )
-        self._checked &= ~loss_free
+            ),
+            (
+                loss_free & ~free,
+                f"{start}, so the estimates' errors are not known.",
+                "Check the column.",
+            ),
+        ]:
+            if chosen.any():
+                self.run.diagnostics.append(
+                    Diagnostic(problem, cure, portfolios=self._named(chosen))
+                )
+        self._still_to_check &= ~loss_free
         known = pl.Series(~loss_free[portfolios.owner])
         self.solved = self.solved.with_columns(pl.when(known).then(pl.col(_ERRORS)))
 

@@ -53,10 +53,10 @@ def reduce(
 
 def require_own(model: Estimator, experience: Experience) -> None:
     """Refuse experience that would not give the fit of its rows."""
-    own, *parts = layouts_of(model)
+    parts = model._parts()
     require_same({"parts": str(len(experience._parts))}, {"parts": str(len(parts))})
-    for layout, each in zip([own, *parts], [experience, *experience._parts], strict=True):
-        require_usable(each, layout)
+    for part, own in zip(parts or [model], experience._parts or [experience], strict=True):
+        require_usable(own, part._layout())
 
 
 def merged(*parts: Experience) -> Experience:
@@ -84,11 +84,12 @@ def fit(model: Estimator, experience: Experience, run: Run) -> Record:
     return building.record(model, with_status, solved, experience._dates, run)
 
 
-def input_diagnostics(model: Estimator, experience: Experience) -> list[Diagnostic]:
-    """What a fit would say of the rows themselves. A product leaves that to its parts."""
-    diagnostics: list[Diagnostic] = []
+def input_diagnostics(model: Estimator, experience: Experience) -> list[list[Diagnostic]]:
+    """What a fit would say of the rows themselves: one list, or one for each part of a product."""
+    diagnostics: list[list[Diagnostic]] = []
     for part, own in zip(model._parts() or [model], experience._parts or [experience], strict=True):
-        report_input(layout := part._layout(), assign_status(own._cells, layout), diagnostics)
+        diagnostics.append([])
+        report_input(layout := part._layout(), assign_status(own._cells, layout), diagnostics[-1])
     return diagnostics
 
 

@@ -12,8 +12,13 @@ FEW_DECIDE = "A few large observations decide the variances, so z may be far off
 
 
 def are_counts(portfolios: Segments, loss: Vector, dispersion: Vector) -> Mask:
-    """Whether each portfolio's losses are whole numbers that vary not much more than Poisson's."""
-    return ~portfolios.any(np.abs(loss - np.round(np.abs(loss))) > 1e-6) & ~(dispersion > 10)
+    """Whether each portfolio's losses look like claim counts.
+
+    They are whole numbers, and either vary not much more than Poisson's or are often 1.
+    """
+    whole = ~portfolios.any(np.abs(loss - np.round(np.abs(loss))) > 1e-6)
+    often_one = portfolios.sum(loss == 1) > 0.1 * portfolios.sum(loss > 0)
+    return np.asarray(whole & (~(dispersion > 10) | often_one))
 
 
 def check_large_observations(

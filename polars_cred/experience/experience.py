@@ -170,7 +170,8 @@ def require_same(one: Mapping[str, str], other: Mapping[str, str]) -> None:
     if differences:
         raise ValueError(
             f"These reduce the rows in incompatible ways:{''.join(differences)}\n"
-            "Reduce all the rows with the model that is to be fitted."
+            "The first of each two is what this experience has. Reduce all the rows with the "
+            "model that is to be fitted."
         )
 
 

@@ -40,6 +40,11 @@ def is_about_input(diagnostic: Diagnostic) -> bool:
     return (diagnostic.topic or "").startswith(_TOPIC)
 
 
+def covers(one: Diagnostic, other: Diagnostic) -> bool:
+    """Whether one diagnostic about the input has every cause that the other has."""
+    return set((other.topic or "").splitlines()) <= set((one.topic or "").splitlines())
+
+
 def totals(cells: pl.DataFrame) -> dict[str, float]:
     """The rows, and the finite weight and loss, that these cells hold."""
     finite = [pl.when(total.is_finite()).then(total).sum() for total in (weight, loss)]
@@ -87,7 +92,8 @@ def _left_out(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> Dia
     if not layout.drop_invalid:
         raise DataError(f'Invalid data:{listed}\nTo leave such rows out, pass on_invalid="drop".')
     return Diagnostic(
-        f"Left out {describe_totals(totals(invalid))}:{listed}", topic=f"{_TOPIC}{causes}"
+        f"Left out {describe_totals(totals(invalid))}:{listed}",
+        topic="\n".join(_TOPIC + cause for cause in causes),
     )
 
 

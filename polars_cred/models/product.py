@@ -15,12 +15,17 @@ from polars_cred.estimation import tables
 from polars_cred.estimation.model import Model
 from polars_cred.estimation.run import Run
 from polars_cred.experience.checked import assign_status, drop_invalid, sort_cells
-from polars_cred.experience.experience import Experience
+from polars_cred.experience.experience import Experience, recipe
 from polars_cred.experience.layout import Column, Layout
 from polars_cred.fit import Fit
 from polars_cred.results.products.checks import product_diagnostics
 from polars_cred.results.products.combination import combination
-from polars_cred.results.products.roles import decide_roles, stated_frequency
+from polars_cred.results.products.roles import (
+    decide_roles,
+    named_or_linked,
+    stated_cost,
+    stated_frequency,
+)
 from polars_cred.results.record import Record, Roles
 
 
@@ -32,8 +37,8 @@ def combine(*parts: Fit | Model, **named: Fit | Model) -> Fit | Model:
     """One fit that predicts the product of these fits, or one model from these models.
 
     Their factors may differ. Keywords name the parts, and the name `frequency` says which part's
-    weight is the exposure. A product of models is fitted from one frame, and is scored on the last
-    part's loss for a unit of the frequency's weight.
+    weight is the exposure. A product of models is fitted from one frame, and is scored on the
+    severity's loss for a unit of the frequency's weight.
 
     >>> import polars as pl, polars_cred as cred
     >>> rows = pl.DataFrame({"area": ["town", "country"], "years": 100, "n": [10, 5], "cost": 9000})
@@ -89,23 +94,26 @@ def _product_of_fits(records: Sequence[Record], roles: Roles | None = None) -> R
     return replace(product, indicated=_product_of_fits(indicated, product.roles))
 
 
-def _product_of_models(given: list[tuple[str | None, Model]]) -> "ProductModel":
+def _product_of_models(given: list[tuple[str | None, Model]]) -> "Product":
     names: list[str | None] = []
     models: list[Model] = []
     for name, model in given:
-        names += model.names if isinstance(model, ProductModel) else [name]
-        models += model.models if isinstance(model, ProductModel) else [model]
+        names += model.names if isinstance(model, Product) else [name]
+        models += model.models if isinstance(model, Product) else [model]
     _require_distinct(names)
-    if stated_frequency(names, list(map(arguments.given, models))) == len(models) - 1:
+    if named_or_linked(names, list(map(arguments.given, models))) == len(models) - 1:
         names, models = names[::-1], models[::-1]
-    first, last = models[0], models[-1]
+    columns = list(map(arguments.given, models))
+    frequency = stated_frequency(names, columns)
+    first, last = models[frequency or 0], models[stated_cost(columns, frequency or 0)]
     cost = last.loss
     if last.ratio is not None:
         claims = _number(last.weight)
         cost = pl.when(claims != 0).then(_number(last.ratio) * claims).otherwise(0.0)
-    return ProductModel(
+    return Product(
         tuple(names),
         tuple(models),
+        frequency,
         loss=cost,
         weight=first.weight,
         period=first.period,
@@ -119,15 +127,17 @@ def _number(column: Column | None) -> pl.Expr:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ProductModel(Model):
-    """Beside its parts' cells it has its own, by all the parts' keys.
+class Product(Model):
+    """A product of models. It also sums the rows by all the parts' keys together.
 
-    They hold the last part's loss and the first part's weight. They give the table its observed
-    costs, and are what validation scores.
+    Those joint cells hold the cost and the exposure. They give the table its observed costs, and
+    are what validation scores.
     """
 
     names: tuple[str | None, ...]
     models: tuple[Model, ...]
+    # Its place, if the names or the columns tell it. If not, it is taken to be the first.
+    frequency: int | None
 
     _title: ClassVar[str] = "Product of models"
 
@@ -146,6 +156,9 @@ class ProductModel(Model):
     def _parts(self) -> tuple[Model, ...]:
         return self.models
 
+    def _frequency_place(self) -> int:
+        return self.frequency or 0
+
     def _rated_units(self) -> list[tuple[str, ...]]:
         return [unit for model in self.models for unit in model._rated_units()]
 
@@ -154,26 +167,30 @@ class ProductModel(Model):
 
     def _fit(self, experience: Experience, run: Run) -> Record:
         parts = [self._fit_part(place, own, run) for place, own in enumerate(experience._parts)]
-        roles, costs, layout = decide_roles(parts), None, self._layout()
-        # Only the data may show that another part is the frequency. The product's own cells then
-        # have the wrong weight, and it is put together as separate fits would be.
-        if roles.frequency == 0:
+        roles, joint_cells, layout = decide_roles(parts), None, self._layout()
+        # The data may show that another part is the frequency, and an earlier release may have
+        # summed other columns. The product is then put together as separate fits would be.
+        if roles.frequency == self._frequency_place() and experience._recipe == recipe(layout):
             # The parts have reported the invalid rows.
             cells = drop_invalid(assign_status(experience._cells, layout), layout)
-            costs = self._solve(sort_cells(cells, layout), run)
-        record = combination(parts, roles, costs)
+            joint_cells = self._solve(sort_cells(cells, layout), run)
+        record = combination(parts, roles, joint_cells)
         diagnostics = list(product_diagnostics(record))
         if not record.table["weight"].count():
-            problem = "The frequency is not the first part, so the table lacks the exposures."
-            diagnostics.append(Diagnostic(problem, "List the frequency first."))
+            problem = (
+                "The rows were not summed by the frequency's weight, "
+                "so the table lacks the exposures."
+            )
+            diagnostics.append(
+                Diagnostic(problem, "Name that part `frequency`, and reduce the rows again.")
+            )
         record = _with_diagnostics(record, diagnostics)
         run.diagnostics += record.diagnostics or []
         return record
 
     def _fit_part(self, place: int, experience: Experience, run: Run) -> Record:
         name, model = self.names[place], self.models[place]
-        frequency = stated_frequency(self.names, list(map(arguments.given, self.models)))
-        own = Run(tick=run.tick, is_severity=frequency not in (None, place))
+        own = Run(tick=run.tick, is_severity=self.frequency not in (None, place))
         try:
             record = model._fit(experience, own)
         except (DataError, ConvergenceError) as error:

@@ -19,8 +19,8 @@ from polars_cred.experience.rows import MICROSECONDS_A_DAY, select_together
 from polars_cred.experience.rules import OBSERVED, status, weight
 from polars_cred.validation.baselines import (
     BASELINES,
+    period_column,
     scores_by_period,
-    when,
     with_baselines,
     with_is_new,
 )
@@ -154,7 +154,7 @@ def _target(layouts: list[Layout], period: str) -> Layout:
         is_ratio=layouts[0].is_ratio,
         weight=layouts[0].weight,
         period=period,
-        drop_invalid=all(layout.drop_invalid for layout in layouts),
+        drop_invalid=any(layout.drop_invalid for layout in layouts),
         covariates=needed,
         regressors=tuple(needed),
     )
@@ -176,11 +176,11 @@ def _predictions(
     ):
         if not index or (not parts and start is not None and periods[index] != start):
             continue
-        rows, columns = actual.filter(when == periods.slice(index, 1)), []
+        rows, columns = actual.filter(period_column == periods.slice(index, 1)), []
         inputs = _as_the_user_had_them(rows, target, dtypes)
         try:
             for model, history in zip(splits, histories, strict=True):
-                columns.append(model.priced(history, inputs, periods[index]))
+                columns.append(model.fit_and_predict(history, inputs, periods[index]))
         except DataError as error:
             failure = DataError(f"Fitting {model.name} before {show(periods[index])}: {error}")
             if parts or start is not None or not isinstance(error, TooLittleData):

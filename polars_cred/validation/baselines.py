@@ -10,7 +10,7 @@ from polars_cred.experience.rules import loss, weight
 from polars_cred.validation.measures import SCORES, measures
 
 BASELINES = ["own_mean", "collective_mean"]
-when = pl.col("period")
+period_column = pl.col("period")
 
 
 def with_baselines(
@@ -30,7 +30,7 @@ def with_is_new(
 ) -> pl.DataFrame:
     """Add `is_new`: whether any of a row's units, such as its policy, had no weight before."""
     ours = {name: key for key, name in target.path_names.items()}
-    order = when.rank("dense")
+    order = period_column.rank("dense")
     first = (Groups([ours[name] for name in unit]).over(pl.min("order")) for unit in units)
     is_new = pl.any_horizontal(pl.col("order") == each for each in first)
     return actual.with_columns(order=order).with_columns(is_new=is_new).drop("order")
@@ -41,14 +41,14 @@ def _with_seen_mean(
 ) -> pl.DataFrame:
     ours = {name: key for key, name in target.path_names.items()}
 
-    def elsewhere(total: pl.Expr) -> pl.Expr:
+    def training_total(total: pl.Expr) -> pl.Expr:
         before = total.cum_sum().shift(fill_value=0.0)
         return before if in_time else before + total.cum_sum(reverse=True).shift(-1, fill_value=0.0)
 
     keys = [ours[name] for name in names]
     sums = actual.group_by(*keys, "period").agg(weight.sum(), loss.sum()).sort("period")
-    seen = (Groups(keys).over(elsewhere(total)) for total in (loss, weight))
-    means = sums.select(*keys, when, quotient(*seen).alias(alias))
+    seen = (Groups(keys).over(training_total(total)) for total in (loss, weight))
+    means = sums.select(*keys, period_column, quotient(*seen).alias(alias))
     return actual.join(means, on=[*keys, "period"])
 
 
@@ -58,4 +58,4 @@ def scores_by_period(
     columns = [*map(str, range(len(names) - len(BASELINES))), *BASELINES]
     scores = measures(predicted, columns, ["period"], power, gini=gini, pooled=True)
     model = pl.col("estimate").replace_strict(dict(zip(columns, names, strict=True))).alias("model")
-    return scores.select(model, when, *SCORES, *["gini"] * gini)
+    return scores.select(model, period_column, *SCORES, *["gini"] * gini)

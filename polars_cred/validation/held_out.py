@@ -147,7 +147,7 @@ def held_out_estimates(
         for index, experience in enumerate(splits.experiences(distinct)):
             own, label = labels == distinct.slice(index, 1), distinct[index]
             try:
-                values[own.to_numpy()] = splits.priced(
+                values[own.to_numpy()] = splits.fit_and_predict(
                     experience, rows.filter(own), label
                 ).to_numpy()
             except TooLittleData as error:

@@ -12,10 +12,10 @@ from polars_cred.estimation import driver
 from polars_cred.estimation.model import Model, require_model
 from polars_cred.estimation.run import Run
 from polars_cred.experience.experience import Experience, recipe
-from polars_cred.experience.input_report import is_about_input
+from polars_cred.experience.input_report import covers, is_about_input
 from polars_cred.experience.layout import Layout
 from polars_cred.results.prediction.predict import estimates
-from polars_cred.results.record import Record
+from polars_cred.results.record import Record, part_names
 from polars_cred.validation.baselines import BASELINES
 
 Models = Model | Sequence[Model] | Mapping[str, Model]
@@ -96,8 +96,9 @@ class Splits:
     is_scored: bool
     # What the fits gave, each with the label that it priced.
     diagnostics: list[tuple[str, Diagnostic]] = field(default_factory=list)
-    # All the rows that the fits have seen, if one of them had something to say of its rows.
-    doubtful_rows: Experience | None = None
+    part_names: list[str] = field(default_factory=list)
+    # All the rows that the fits have seen, if a fit warned of its input.
+    seen_rows: Experience | None = None
 
     @classmethod
     def of(
@@ -132,27 +133,30 @@ class Splits:
             if self.in_time and index + 1 < len(labels):
                 seen = seen.merge(self._experience(own))
 
-    def priced(self, experience: Experience, rows: pl.DataFrame, label: object) -> pl.Series:
+    def fit_and_predict(
+        self, experience: Experience, rows: pl.DataFrame, label: object
+    ) -> pl.Series:
         """Raises TooLittleData if nothing can be fitted."""
         record = self.model._fit(experience, run := Run())
         if run.nothing_fitted:
             raise TooLittleData(str(run.nothing_fitted))
-        if self.is_scored and record.roles.frequency != 0:
+        if self.is_scored and record.roles.frequency != self.model._frequency_place():
             raise DataError(
-                "A product is scored for a unit of its first part's weight, but the frequency is "
-                f"part {record.roles.frequency + 1}. List the frequency first."
+                "This product would be scored for a unit of its first part's weight, but the "
+                f"frequency is part {record.roles.frequency + 1}. Name that part `frequency`."
             )
         if not self.in_time:
             if any(term.drifts for part in record.each_part for term in part.predictor.terms):
                 self.note(_DRIFT, label)
             record = _at_next_period(record)
+        self.part_names = part_names(record.parts, record.roles)
         for diagnostic in run.diagnostics:
             if not is_about_input(diagnostic):
                 self.note(diagnostic, label)
             elif self.in_time:
-                self.doubtful_rows = experience
-            elif self.doubtful_rows is None:
-                self.doubtful_rows = self._experience(pl.lit(False)).merge(
+                self.seen_rows = experience
+            elif self.seen_rows is None:
+                self.seen_rows = self._experience(pl.lit(False)).merge(
                     self._experience(pl.lit(True))
                 )
         return estimates(record, rows)
@@ -169,25 +173,54 @@ class Splits:
 
 
 def add_diagnostics(splits: Sequence[Splits], diagnostics: list[Diagnostic]) -> None:
-    """Add each thing once. What is not about the rows names the models and labels that gave it."""
+    """Add each thing once, with the models and the periods or folds that gave it."""
+    diagnostics += _of_the_rows(splits, diagnostics)
+
+    # By a warning's text and parts: the warning, and for each list of labels the models' names.
+    texts: dict[object, tuple[Diagnostic, dict[str, list[str]]]] = {}
     for each in splits:
-        if each.doubtful_rows is not None:
-            said = {diagnostic.identity for diagnostic in diagnostics}
-            of_rows = each_once(driver.input_diagnostics(each.model, each.doubtful_rows))
-            diagnostics += [diagnostic for diagnostic in of_rows if diagnostic.identity not in said]
-    for diagnostic in each_once(one for each in splits for _, one in each.diagnostics):
-        models: dict[str, list[str]] = {}
-        for each in splits:
-            labels = [
-                label for label, one in each.diagnostics if one.identity == diagnostic.identity
-            ]
-            if labels:
-                when = "before" if each.in_time else "without fold"
-                models.setdefault(f"{when} {', '.join(dict.fromkeys(labels))}", []).append(
-                    each.name
-                )
+        for diagnostic, when in _over_labels(each):
+            key = diagnostic.problem, diagnostic.cure, diagnostic.column, diagnostic.parts
+            earlier, models = texts.get(key, (diagnostic, {}))
+            models.setdefault(when, []).append(each.name)
+            texts[key] = earlier.union(diagnostic), models
+    for diagnostic, models in texts.values():
         fits = "; ".join(f"{' and '.join(names)} {when}" for when, names in models.items())
         diagnostics.append(replace(diagnostic, fits=fits))
+
+
+def _of_the_rows(splits: Sequence[Splits], said: Sequence[Diagnostic]) -> list[Diagnostic]:
+    """What the models say of the rows themselves. It names them, unless they all say it."""
+    new: list[tuple[Diagnostic, list[str]]] = []
+    for each in splits:
+        if each.seen_rows is None:
+            continue
+        for place, of_part in enumerate(driver.input_diagnostics(each.model, each.seen_rows)):
+            for diagnostic in of_part:
+                if any(covers(earlier, diagnostic) for earlier in said):
+                    continue
+                names = next((names for earlier, names in new if covers(earlier, diagnostic)), None)
+                if names is None:
+                    parts = tuple(each.part_names[place : place + 1])
+                    new.append((replace(diagnostic, parts=parts), [each.name]))
+                elif each.name not in names:
+                    names.append(each.name)
+    return [
+        diagnostic if len(names) == len(splits) else replace(diagnostic, fits=" and ".join(names))
+        for diagnostic, names in new
+    ]
+
+
+def _over_labels(splits: Splits) -> Iterator[tuple[Diagnostic, str]]:
+    """Each of one model's diagnostics, and the labels that it came for."""
+    grouped: dict[object, dict[str, Diagnostic]] = {}
+    for label, diagnostic in splits.diagnostics:
+        grouped.setdefault((diagnostic.identity, diagnostic.parts), {})[label] = diagnostic
+    for by_label in grouped.values():
+        when = f"{'before' if splits.in_time else 'without fold'} {', '.join(by_label)}"
+        if len({each.problem for each in by_label.values()}) > 1:
+            when += " (the figures are the last fit's)"
+        yield each_once(by_label.values())[0], when
 
 
 def _at_next_period(record: Record) -> Record:

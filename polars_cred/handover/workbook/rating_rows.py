@@ -78,7 +78,7 @@ class RatingRow(ABC):
 
 
 class PlainRow(RatingRow):
-    """The user chooses a level from a list. The first working is that level's position."""
+    """The user chooses a level from a list. Hidden column D holds its position."""
 
     @property
     def has_codes(self) -> bool:

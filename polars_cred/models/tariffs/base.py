@@ -180,6 +180,11 @@ class Tariff(Model):
         if estimates and isinstance(self._collective(), str):
             yield only_one(cells == 1, "cell", "`between_variance` or `collective`")
         yield Shortage(
+            (failure > 0) & (outcome.portfolios["loss"] == 0).to_numpy(),
+            f"There are no losses, so `{self._noise_name}` cannot be estimated.",
+            "Check the losses, or give it.",
+        )
+        yield Shortage(
             failure == Failure.TOO_FEW,
             f"The factors can fit the observations exactly, so `{self._noise_name}` cannot be "
             "estimated.",

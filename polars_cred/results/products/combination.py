@@ -23,8 +23,10 @@ from polars_cred.version import __version__
 _MOST_CELLS = 1_000_000
 
 
-def combination(parts: Sequence[Record], roles: Roles, costs: pl.DataFrame | None = None) -> Record:
-    """`costs` has a row for each combination of all the keys, if the product was fitted as one.
+def combination(
+    parts: Sequence[Record], roles: Roles, joint_cells: pl.DataFrame | None = None
+) -> Record:
+    """`joint_cells` has a row for each combination of the keys, if the parts were fitted as one.
 
     Its `n` and `weight` are the frequency's, and its `observed` is the cost for a unit of weight.
     """
@@ -34,7 +36,7 @@ def combination(parts: Sequence[Record], roles: Roles, costs: pl.DataFrame | Non
             f"One fit must have all the `by` columns, and they have {[part.by for part in parts]}."
         )
     keys = list(dict.fromkeys(key for part in parts for key in part.keys if key not in by))
-    table = _table(parts, roles, by + keys, costs)
+    table = _table(parts, roles, by + keys, joint_cells)
     counts = parts[roles.frequency].cell_counts
     if counts is None and not _has_all(parts[roles.frequency], by + keys):
         counts = next((part.cell_counts for part in parts if part.cell_counts), None)
@@ -67,7 +69,7 @@ def _has_all(part: Record, names: Sequence[str]) -> bool:
 
 
 def _table(
-    parts: Sequence[Record], roles: Roles, names: list[str], costs: pl.DataFrame | None
+    parts: Sequence[Record], roles: Roles, names: list[str], joint_cells: pl.DataFrame | None
 ) -> pl.DataFrame:
     frequency = parts[roles.frequency]
     if _has_all(frequency, names):
@@ -75,22 +77,22 @@ def _table(
         if frequency.by + frequency.keys != names:
             cells = cells[_order(cells, names)]
     else:
-        cells = _combinations(parts, names) if costs is None else costs
+        cells = _combinations(parts, names) if joint_cells is None else joint_cells
     keys = [cells[name] for name in names]
     unknown = pl.repeat(None, cells.height, dtype=pl.Float64, eager=True)
 
     estimate, observed = unknown.fill_null(1.0), unknown
     for part in parts:
         estimate *= _estimates(part, cells)
-    if costs is not None:
-        observed = _looked_up(costs, names, "observed", cells)
+    if joint_cells is not None:
+        observed = _looked_up(joint_cells, names, "observed", cells)
     elif roles.severity is not None:
         severity = parts[roles.severity]
         same_cells = _has_all(frequency, names) and _has_all(severity, names)
         if same_cells and counts_agree(frequency, severity):
             counts, sizes = cells["observed"], _looked_up(severity.table, names, "observed", cells)
             observed = counts * sizes.zip_with(counts != 0, counts)
-    has_weights = costs is not None or _has_all(frequency, names)
+    has_weights = joint_cells is not None or _has_all(frequency, names)
     values = {name: cells[name] if has_weights else unknown for name in ("n", "weight")}
     values |= {"observed": observed, "estimate": estimate}
     return side_by_side([*keys, *pl.DataFrame(values)])
@@ -141,7 +143,9 @@ def _estimates(part: Record, cells: pl.DataFrame) -> pl.Series:
         _looked_up(part.table, part.by + part.keys, "estimate", cells),
         part.predictor,
     )
-    needs_numbers = any(term.reads_a_number and not term.is_centred for term in predictor.terms)
+    needs_numbers = any(
+        term.reads_a_number and not term.is_neutral_on_average for term in predictor.terms
+    )
     if not listed.has_nulls() or predictor.base_rate is not None or needs_numbers:
         return listed
     by_keys = tuple(term for term in predictor.terms if not term.reads_a_number)
@@ -155,8 +159,8 @@ def _balance(
 ) -> pl.DataFrame:
     weight, frequency = table["weight"], parts[roles.frequency]
     unknown = weight.clear(table.height)
-    # A part's mean over a cell is by its own weights and its own cells. If its rate varies within
-    # them, that mean gives the premium only where those are the product's too.
+    # A rate that varies within a cell gives an exact premium only if it is the frequency's, and
+    # the frequency has every key.
     is_exact = not any(
         part.predictor.varies_in_cells and not (part is frequency and _has_all(part, by + keys))
         for part in parts

@@ -9,10 +9,28 @@ from polars_cred.results.record import Record, Roles
 _NEAR = 3
 
 
-def stated_frequency(
-    names: Sequence[str | None], arguments: Sequence[Mapping[str, str]]
-) -> int | None:
+Arguments = Sequence[Mapping[str, str]]
+
+
+def stated_frequency(names: Sequence[str | None], arguments: Arguments) -> int | None:
     """The frequency's place, if the parts' names or their models' columns tell it."""
+    place = named_or_linked(names, arguments)
+    if place is None and len(names) == 2 and "severity" in names:
+        return 1 - names.index("severity")
+    return place
+
+
+def stated_cost(arguments: Arguments, frequency: int) -> int:
+    """The place of the part with the claim cost: the last whose loss is no other part's weight."""
+    weights = [each["weight"] for each in arguments if "weight" in each]
+    others = [place for place in range(len(arguments)) if place != frequency]
+    return ([place for place in others if arguments[place].get("loss") not in weights] or others)[
+        -1
+    ]
+
+
+def named_or_linked(names: Sequence[str | None], arguments: Arguments) -> int | None:
+    """The place of the part that is named "frequency", or whose claims another part averages."""
     if "frequency" in names:
         return names.index("frequency")
     losses = [each.get("loss") for each in arguments]
@@ -32,8 +50,6 @@ def decide_roles(parts: Sequence[Record]) -> Roles:
     frequency = stated_frequency(names, [part.arguments for part in parts])
     if len(parts) != 2:
         return Roles(frequency or 0)
-    if frequency is None and "severity" in names:
-        frequency = 1 - names.index("severity")
     gaps = [_gap(parts[place], parts[1 - place]) for place in (0, 1)]
     if frequency is None:
         frequency = gaps.index(min(gaps)) if min(gaps) < math.log(_NEAR) else 0

@@ -23,7 +23,7 @@ from polars_cred.results.relativities.repricing import (
 )
 from polars_cred.results.relativities.selected_rows import edited_rows
 from polars_cred.results.relativities.table import PortfolioRelativities
-from polars_cred.results.relativities.without_cells import without_cells
+from polars_cred.results.relativities.without_cells import summed
 from polars_cred.results.terms.term import TermShape
 
 
@@ -58,7 +58,7 @@ def selection(
     outdated = tuple(each.problem for each in broken_monotony(record))
     kept = [each for each in record.diagnostics or () if not each.problem.startswith(outdated)]
     diagnostics = None if record.diagnostics is None and not new else kept + new
-    indicated = record if record.keeps_cells else without_cells(record, with_errors=False)
+    indicated = record if record.keeps_cells else summed(record, with_errors=False)
     return replace(result, indicated=record.indicated or indicated, diagnostics=diagnostics), new
 
 
@@ -118,7 +118,7 @@ class _Selections:
         effects = np.array(
             [t["effect"].to_numpy()[at] for t, at in zip(tables, places, strict=True)]
         )
-        has_seen = places < np.array([[factor.fitted] for factor in factors])
+        has_seen = places < np.array([[factor.seen_levels] for factor in factors])
         for level, wanted in enumerate(link.join(rows["selected"].to_numpy(), at_base)):
             zeros = np.flatnonzero((effects[:, level] == 0) & link.multiplies)
             takers = zeros if len(zeros) else [has_seen[:, level].argmax()]

@@ -69,7 +69,9 @@ def _plan(
 ) -> tuple[list[str], list[str], list[str]]:
     """The largest plain factor, if any; those that form one dense matrix; and those left alone."""
     # Levels that only another part has seen do not count, so a part's plan is always the same.
-    sizes = {name: min(prior.size, tariff.factors[name].fitted) for name, prior in priors.items()}
+    sizes = {
+        name: min(prior.size, tariff.factors[name].seen_levels) for name, prior in priors.items()
+    }
     names = sorted(priors, key=lambda name: sizes[name])
     largest = [name for name in names if priors[name].is_diagonal][-1:]
     others = [name for name in names if name not in largest]

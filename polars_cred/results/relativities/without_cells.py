@@ -8,13 +8,17 @@ from polars_cred.results.relativities.portfolio_tariff import TariffSums
 from polars_cred.results.relativities.standard_errors import needed_pairs
 
 
-def without_cells(record: Record, *, with_errors: bool = True) -> Record:
-    """Without the errors, it leaves out the sums that only they need."""
+def without_cells(record: Record) -> Record:
     if not all(part.predictor.factors for part in record.each_part):
         raise ValueError(
             "cells=False is for `multiplicative`, `additive` and `marginal_totals`, and for "
             "products of them. Any other fit needs its table to predict."
         )
+    return replace(summed(record, with_errors=True), lift=fitted_lift(record))
+
+
+def summed(record: Record, *, with_errors: bool) -> Record:
+    """With sums for its cells. Without the errors, it leaves out the sums by pair."""
     sums = None
     if not record.parts:
         source = TariffSums(record)
@@ -27,8 +31,8 @@ def without_cells(record: Record, *, with_errors: bool = True) -> Record:
         cells=None,
         cell_sums=sums,
         cell_counts=record.counts,
-        lift=fitted_lift(record),
-        parts=tuple(without_cells(part, with_errors=with_errors) for part in record.parts),
+        lift=None,
+        parts=tuple(summed(part, with_errors=with_errors) for part in record.parts),
         # A selection has the errors of its indicated fit, and does not ask that fit for them.
-        indicated=record.indicated and without_cells(record.indicated, with_errors=False),
+        indicated=record.indicated and summed(record.indicated, with_errors=False),
     )

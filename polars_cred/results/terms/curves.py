@@ -111,6 +111,6 @@ class SpatialFactor(CurveFactor):
 
     def prior(self, factor: PortfolioFactor) -> EffectPrior:
         rows = np.arange(factor.table.height)
-        graph = Map(self.pairs.to_numpy().astype(np.intp).reshape(-1, 2), factor.fitted, 1)
-        nodes = np.where(rows < factor.fitted, rows, -1)
-        return CurvePrior(nodes, factor.fitted, graph, self.variances.row(factor.portfolio))
+        graph = Map(self.pairs.to_numpy().astype(np.intp).reshape(-1, 2), factor.seen_levels, 1)
+        nodes = np.where(rows < factor.seen_levels, rows, -1)
+        return CurvePrior(nodes, factor.seen_levels, graph, self.variances.row(factor.portfolio))

@@ -35,7 +35,7 @@ class PortfolioFactor:
     table: pl.DataFrame
 
     @property
-    def fitted(self) -> int:
+    def seen_levels(self) -> int:
         """How many rows of `table` this fit has seen."""
         return int(self.rows.stop - self.rows.start)
 
@@ -178,7 +178,7 @@ class ShrunkFactor(KeyedFactor):
     kind = "shrunk"
 
     def prior(self, factor: PortfolioFactor) -> EffectPrior:
-        priors, unseen = self.level_priors[factor.rows], factor.table.height - factor.fitted
+        priors, unseen = self.level_priors[factor.rows], factor.table.height - factor.seen_levels
         variance = priors["variance"].extend_constant(priors["variance"].median(), unseen)
         pull = priors["pull"].extend_constant(0.0, unseen)
         return IndependentPrior.of(factor.table["z"], variance.to_numpy(), pull.to_numpy())

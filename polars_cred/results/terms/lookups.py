@@ -40,7 +40,7 @@ class RiskSlope(Lookup):
     regressor: str
     is_date: bool
 
-    kind, reads_a_number, is_centred = "risk slope", True, False
+    kind, reads_a_number, is_neutral_on_average = "risk slope", True, False
 
     def value(self, rows: PricedRows) -> pl.Expr:
         return super().value(rows) * rows.number(self.regressor, is_date=self.is_date)

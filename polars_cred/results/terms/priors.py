@@ -131,6 +131,6 @@ class CurvePrior(EffectPrior):
 
 
 def _inverse(covariance: Array) -> Array:
-    """A small ridge keeps a singular covariance invertible."""
-    ridge = 1e-7 * covariance.diagonal().mean() * np.eye(len(covariance))
+    """The ridge keeps a singular covariance invertible. A smaller one would magnify rounding."""
+    ridge = 1e-5 * covariance.diagonal().mean() * np.eye(len(covariance))
     return np.asarray(np.linalg.inv(covariance + ridge), dtype=float)

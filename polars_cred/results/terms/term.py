@@ -53,7 +53,7 @@ class FittedTerm(ABC):
     # Whether its value depends on a numeric column of the row, and not on the keys alone.
     reads_a_number: ClassVar[bool] = False
     # Whether the other terms give the price of an average row without it.
-    is_centred: ClassVar[bool] = True
+    is_neutral_on_average: ClassVar[bool] = True
 
     @abstractmethod
     def value(self, rows: PricedRows) -> pl.Expr:
