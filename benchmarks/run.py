@@ -12,6 +12,7 @@ import against_actuar
 import drift
 import files
 import polars as pl
+import policies
 import python_peers
 import robust
 import shapes
@@ -22,7 +23,18 @@ from harness import Bench, NotRun
 
 import polars_cred as cred
 
-MODULES = [summing, python_peers, against_actuar, tariffs, shapes, drift, robust, files, size]
+MODULES = [
+    summing,
+    python_peers,
+    against_actuar,
+    tariffs,
+    shapes,
+    policies,
+    drift,
+    robust,
+    files,
+    size,
+]
 BENCHMARKS = {each.__name__: each for module in MODULES for each in module.BENCHMARKS}
 HEADER = ["Case", "Against", "Ours", "Theirs", "Ours / theirs", "Answers differ by"]
 
