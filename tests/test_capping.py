@@ -20,11 +20,11 @@ def test_one_factor_keeps_each_portfolios_premium(seed, new_share):
     rows = pl.DataFrame(
         {"line": np.arange(90) % 3, "old": old, "w": w, "new": old * random.lognormal(0, 0.4, 90)}
     )
-    level = pl.col("w").dot("old") / pl.col("w").dot("new") * random.uniform(0.85, 1.05)
-    rows = rows.with_columns(
-        pl.col("new") * level.over("line"),
-        pl.when(pl.Series(random.random(90) >= new_share)).then("old"),
-    )
+    rows = rows.with_columns(pl.when(pl.Series(random.random(90) >= new_share)).then("old"))
+    # For every seed, the rows with a current rate can reach their premium within the caps.
+    weight = pl.col("w") * pl.col("old").is_not_null()
+    level = (weight * pl.col("old")).sum() / weight.dot("new") * random.uniform(0.85, 1.05)
+    rows = rows.with_columns(pl.col("new") * level.over("line"))
     capped = rows.lazy().cred.cap_changes("new", **CAPS, by="line").collect()
     assert capped.drop("capped").equals(rows)
     for part in capped.partition_by("line"):

@@ -422,14 +422,14 @@ def test_the_motor_example_beats_both_rivals(monkeypatch, capsys):
 
 def test_a_collapsing_dispersion_is_too_little_data_and_spoils_no_other_portfolio():
     thin = pl.DataFrame(
-        {"risk": [0, 0, 1], "region": [0, 2, 0], "exposure": [36, 10, 5], "claims": [0, 0, 2]}
-    )
-    with pytest.raises(cred.DataError, match="`dispersion` cannot be estimated"):
+        {"risk": [0, 0, 1, 1], "region": [0, 2, 0, 2], "exposure": [36, 10, 5, 10]}
+    ).with_columns(claims=pl.Series([0, 0, 2, 4]))
+    with pytest.raises(cred.DataError, match="`dispersion` falls to 0"):
         thin.cred.multiplicative(["risk", "region"], **COUNTS)
     data = pl.concat([portfolio(0), thin.with_columns(line=9)], how="diagonal_relaxed")
     with pytest.warns(cred.CredibilityWarning, match="line=9"):
         table = data.cred.multiplicative(["risk", "region"], **COUNTS, by="line")
-    assert table.filter(line=9)["estimate"].to_list() == close([2 / 51] * 3)
+    assert table.filter(line=9)["estimate"].to_list() == close([6 / 61] * 4)
     with pytest.raises(cred.ConvergenceError, match="For line=0"):
         data.cred.multiplicative(["risk", "region"], **COUNTS, by="line", max_iterations=2)
 

@@ -18,6 +18,9 @@ from polars_cred.numerics.segments import ratio
 
 # The errors of a curve that is too large for the joint equations are simulated so many times.
 _DRAWS = 200
+# This share of the mean variance, added to the diagonal, keeps a singular covariance invertible.
+# A table's is often far from full rank, and a smaller ridge would magnify its rounding.
+_CURVE_RIDGE, _TABLE_RIDGE = 1e-7, 1e-5
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ class TablePrior(EffectPrior):
         return bool(self.table.own or self.table.pattern)
 
     def precision(self) -> Array:
-        return _inverse(self.table.covariance(self.nodes, self.nodes))
+        return _inverse(self.table.covariance(self.nodes, self.nodes), _TABLE_RIDGE)
 
 
 @dataclass(frozen=True)
@@ -109,7 +112,7 @@ class CurvePrior(EffectPrior):
         covariance = own * np.eye(self.size) + steps * walk(np.eye(self.size))
         if graph.trend is not None:
             covariance += trend * np.outer(graph.trend, graph.trend)
-        return _inverse(covariance)
+        return _inverse(covariance, _CURVE_RIDGE)
 
     def variances_alone(self, weight: Vector, base: int) -> Vector:
         """Draw effects from the prior, and see how far the smoother misses them."""
@@ -130,7 +133,6 @@ class CurvePrior(EffectPrior):
         return squares / _DRAWS
 
 
-def _inverse(covariance: Array) -> Array:
-    """The ridge keeps a singular covariance invertible. A smaller one would magnify rounding."""
-    ridge = 1e-5 * covariance.diagonal().mean() * np.eye(len(covariance))
-    return np.asarray(np.linalg.inv(covariance + ridge), dtype=float)
+def _inverse(covariance: Array, ridge: float) -> Array:
+    added = ridge * covariance.diagonal().mean() * np.eye(len(covariance))
+    return np.asarray(np.linalg.inv(covariance + added), dtype=float)
