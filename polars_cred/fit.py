@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -15,6 +16,7 @@ from polars_cred.experience.layout import Column
 from polars_cred.handover import summary
 from polars_cred.handover.charts import kinds
 from polars_cred.handover.workbook import sheets as workbook
+from polars_cred.results.effects import table_with_effects
 from polars_cred.results.prediction.checks import OnUnseen
 from polars_cred.results.prediction.predict import predict
 from polars_cred.results.record import Record
@@ -50,7 +52,11 @@ class Fit:
     @property
     def table(self) -> pl.DataFrame:
         """One row for each risk, leaf or cell. It is empty for a fit saved without cells."""
-        return self._record.table.clone()
+        return self._table.clone()
+
+    @cached_property
+    def _table(self) -> pl.DataFrame:
+        return table_with_effects(self._record)
 
     @property
     def parameters(self) -> pl.DataFrame:

@@ -542,15 +542,36 @@ def test_poisson_dispersion():
 
 
 @pytest.mark.parametrize("power", [None, 1, 1.5])
-def test_blocks_do_not_change_the_answer(power, monkeypatch):
+def test_blocks_batches_and_threads_do_not_change_the_answer(power, monkeypatch):
     options = {"factors": ["risk", "region", "year"], "fixed": "region", "by": "line", **COUNTS}
     model = (
         cred.Additive(**options) if power is None else cred.Multiplicative(**options, power=power)
     )
     with quietly():
-        one_block = model.estimate(portfolio(0))
-        monkeypatch.setattr("polars_cred.models.tariffs.blocks._FEW", 0)
-        assert_close(model.estimate(portfolio(0)), one_block)
+        at_once = model.fit(portfolio(0))
+        relativities = at_once.relativities()
+        for setting, value in [
+            ("models.tariffs.blocks._FEW", 0),
+            ("numerics.batches._BATCH_SIZE", 1),
+            ("numerics.batches._WORTH_THREADS", 2),
+        ]:
+            monkeypatch.setattr(f"polars_cred.{setting}", value)
+            fit = model.fit(portfolio(0))
+            assert_close(fit.table, at_once.table)
+            assert_close(fit.relativities(), relativities, 1e-7)
+
+
+def test_the_table_is_sorted_by_more_keys_than_one_number_can_hold():
+    random = np.random.default_rng(0)
+    names = [f"factor_{index}" for index in range(12)]
+    rows = pl.DataFrame({name: random.integers(0, 90, 1_500) for name in names})
+    # The first keys tell all the rows apart, or else only the last one does.
+    for keys in (rows, pl.concat([rows, rows.with_columns(pl.col(names[-1]) + 1)])):
+        data = keys.with_columns(x=random.random(keys.height))
+        model = cred.Additive(names, ratio="x", within_variance=1, between_variance=0.01)
+        with quietly():
+            table = model.estimate(data)
+        assert_close(table.select(*names, x="observed"), data.sort(names))
 
 
 @pytest.mark.parametrize("model", [cred.Additive, cred.Multiplicative, cred.MarginalTotals])

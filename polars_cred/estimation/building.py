@@ -20,8 +20,14 @@ from polars_cred.version import __version__
 _COMMON_COLUMNS = ("n", "weight", "observed", "estimate")
 
 
-def result_columns(model: Estimator) -> dict[str, str]:
-    """The table's columns after the keys: the public name of each solved column."""
+def result_columns(model: Estimator) -> list[str]:
+    """The table's columns after the keys."""
+    effects = model._effect_columns()
+    return [name for name in _solved_columns(model).values() if name not in effects] + effects
+
+
+def _solved_columns(model: Estimator) -> dict[str, str]:
+    """The public name of each solved column that is in the table."""
     columns = [
         *_COMMON_COLUMNS,
         *model._columns(),
@@ -33,7 +39,7 @@ def result_columns(model: Estimator) -> dict[str, str]:
 def table(model: Estimator, solved: pl.DataFrame) -> pl.DataFrame:
     return in_users_units(solved).select(
         *(pl.col(ours).alias(name) for ours, name in model._layout().path_names.items()),
-        *(pl.col(ours).cast(pl.Float64).alias(n) for ours, n in result_columns(model).items()),
+        *(pl.col(ours).cast(pl.Float64).alias(n) for ours, n in _solved_columns(model).items()),
     )
 
 
@@ -69,6 +75,7 @@ def record(
         ),
         table=shown,
         parameters=_parameters(contents, layout),
+        effect_columns=model._effect_columns(),
         other_levels=contents.levels,
         cells=contents.cells,
         observed_points=contents.observed_points,

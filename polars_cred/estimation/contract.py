@@ -61,6 +61,10 @@ class Estimator(ABC):
         """The models whose product this is."""
         return ()
 
+    def _effect_columns(self) -> list[str]:
+        """A tariff's last columns. Those not among `_columns` are looked up in its levels."""
+        return []
+
     def _frequency_place(self) -> int:
         """The part of a product whose weight its own layout has."""
         return 0

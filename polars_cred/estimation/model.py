@@ -69,7 +69,7 @@ class Model(Estimator, arguments.Suggesting):
                 return self._table(driver.experience_of(self, cells, dtypes), Run(diagnostics))
 
         keys = {name: dtypes[name] for name in layouts[0].path_names.values()}
-        values = dict.fromkeys(building.result_columns(self).values(), pl.Float64())
+        values = dict.fromkeys(building.result_columns(self), pl.Float64())
         return frames.deferred(frame, rows, table, pl.Schema(keys | values))
 
     @arguments.suggesting
@@ -128,7 +128,7 @@ class Model(Estimator, arguments.Suggesting):
                 raise ValueError(
                     f"Column {name!r} has two roles. The keys, `by` and `period` must differ."
                 )
-        results = list(building.result_columns(self).values())
+        results = building.result_columns(self)
         for index, name in enumerate(results):
             _refuse_clash([name], results[:index])
         self._refuse_keys_named(*results)

@@ -20,7 +20,7 @@ def numbered(key: pl.Series) -> Numbers:
         values = key.to_numpy()
         low, high = int(values.min()), int(values.max())
         if high - low < 2**62:
-            return renumbered(values.astype(np.intp) - low, high - low + 1)
+            return renumbered(np.subtract(values, low, dtype=np.intp), high - low + 1)
     rows = key.to_frame("key").lazy()
     labels = rows.unique().sort("key").with_row_index("number").collect(engine="streaming")
     found = rows.join(labels.lazy(), on="key", how="left", maintain_order="left").select("number")
@@ -37,10 +37,13 @@ def place_value(digits: Sequence[Any], bases: Sequence[Any]) -> Any:
 
 def packed(parts: Iterable[Numbers]) -> Numbers:
     """One number in the order of all the parts, with gaps; and a bound on it."""
-    (codes, bound), *others = parts
+    codes, bound = next(others := iter(parts))
     for more, size in others:
         if bound * size >= 2**63:
             codes, bound = renumbered(codes, bound)
+            if bound == len(codes):
+                # No two rows are alike, so the remaining parts cannot change their order.
+                break
         codes, bound = place_value([codes, more], [bound, size]), bound * size
     return codes, bound
 
@@ -51,15 +54,17 @@ def combined(parts: Iterable[Numbers]) -> Numbers:
 
 
 def in_order(cells: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
-    """Sorted by the keys. Where there are several, each one's number is kept for `numbers_of`."""
+    """Sorted by the keys. If there are several, the labels' numbers are kept for `numbers_of`."""
     if len(keys) < 2:
         return cells if not keys or cells[keys[0]].is_sorted() else cells.sort(keys)
-    numbers = {f"number_{key}": numbered(cells[key]) for key in keys}
     cells = cells.with_columns(
-        pl.Series(name, codes, pl.UInt32) for name, (codes, _) in numbers.items()
+        pl.Series(f"number_{key}", numbered(cells[key])[0], pl.UInt32)
+        for key in keys
+        if not cells[key].dtype.is_integer()
     )
-    order = pl.Series(packed(numbers.values())[0])
-    return cells if order.is_sorted() else cells[order.arg_sort()]
+    order = pl.Series(packed(numbers_of(cells, key) for key in keys)[0])
+    # Gathering from columns in many chunks takes four times as long.
+    return cells if order.is_sorted() else cells.rechunk()[order.arg_sort()]
 
 
 def numbers_of(cells: pl.DataFrame, key: str) -> Numbers:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from polars_cred.numerics.arrays import Index, Vector
+from polars_cred.numerics.arrays import Codes, Index, Vector
+from polars_cred.numerics.batches import slices, total
 from polars_cred.numerics.segments import ratio
 
 # A two-way table is summed in full if it has at most this many entries for each cell, or in all.
@@ -37,7 +37,7 @@ class CodedCells:
     portfolio: Index
     portfolios: int
     # For each factor: each cell's row of its levels, or −1; and where each portfolio's rows start.
-    codes: list[NDArray[np.signedinteger]]
+    codes: list[Codes]
     starts: list[Index]
     weight: Vector
     working: Vector
@@ -74,21 +74,29 @@ class CodedCells:
 
     def pair(self, first: int, second: int) -> pl.DataFrame:
         """The two-way table of the working weights, without its empty entries."""
-        rows, columns, starts = self.codes[first], self.codes[second], self.starts[second]
-        working, width = self.working, int(np.diff(starts).max())
-        # Two levels only meet within a portfolio, so the columns are counted from its first.
-        keys = rows * np.intp(width) + columns
-        if self.portfolios > 1:
-            keys -= starts[self.portfolio]
-        if min(rows.min(initial=0), columns.min(initial=0)) < 0:
+        starts = self.starts[second]
+        width = int(np.diff(starts).max())
+        size = int(self.starts[first][-1]) * width
+
+        def entries(cells: slice) -> tuple[Index, Vector]:
+            rows, columns = self.codes[first][cells], self.codes[second][cells]
+            keys, working = rows * np.intp(width) + columns, self.working[cells]
+            if self.portfolios > 1:
+                # Two levels only meet within a portfolio, so columns are counted from its first.
+                keys -= starts[self.portfolio[cells]]
+            if min(rows.min(initial=0), columns.min(initial=0)) >= 0:
+                return keys, working
             placed = (rows >= 0) & (columns >= 0)
-            keys, working = keys[placed], working[placed]
-        if self.starts[first][-1] * width <= _DENSE_SHARE * len(keys) + _DENSE_SIZE:
-            totals = np.bincount(keys, working)
+            return keys[placed], working[placed]
+
+        if size <= _DENSE_SHARE * len(self.working) + _DENSE_SIZE:
+            batches = slices(len(self.working), size)
+            totals = total(lambda cells: np.bincount(*entries(cells), size).astype(float), batches)
             keys, totals = np.flatnonzero(totals), totals[totals != 0]
         else:
+            keys, working = entries(slice(None))
             keys, places = np.unique(keys, return_inverse=True)
-            totals = np.bincount(places, working)
+            totals = np.bincount(places, working).astype(float)
         row, column = np.divmod(keys, width)
         column += starts[np.searchsorted(self.starts[first], row, "right") - 1]
         table = pl.DataFrame({"row": row, "column": column, "working": totals})

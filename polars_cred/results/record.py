@@ -85,11 +85,14 @@ class Record:
     estimates_rates: bool
     # A row for each portfolio, in order. Its `by` keys are named by position.
     balance: pl.DataFrame
+    # Without the factors' effects, unless it is from an earlier release. See `effects.py`.
     table: pl.DataFrame
     parameters: pl.DataFrame
     predictor: Predictor
     # The tables of `levels` that belong to no term, such as a hierarchy's.
     other_levels: dict[str, pl.DataFrame]
+    # The last columns of a tariff's table, as the user gets it.
+    effect_columns: Sequence[str] = ()
     # For a tariff's standard errors: the cells, by their `row` in the table, with their `weight`,
     # the GLM's `working` weight, the `dispersion`, each `regressor_<i>` and any `base` rate.
     cells: pl.DataFrame | None = None

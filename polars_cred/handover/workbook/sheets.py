@@ -19,6 +19,7 @@ from polars_cred.handover.workbook.formulas import add_formulas
 from polars_cred.handover.workbook.glossary import COLUMNS, column_meanings, meanings
 from polars_cred.handover.workbook.rating import SHEET_NAMES, Rating
 from polars_cred.handover.workbook.writer import LINE, MOST_ROWS, Sheet, Writer
+from polars_cred.results.effects import table_with_effects
 from polars_cred.results.keys.labels import natural_order, portfolio_of_rows
 from polars_cred.results.record import Record
 from polars_cred.results.relativities.portfolios import Base
@@ -67,9 +68,8 @@ def write(
     parameters = Sheet(
         "Parameters", with_names(pl.DataFrame([*keys, *described]), record.by), width
     )
-    estimates = Sheet(
-        "Estimates", record.table if cells else record.table.clear(), width + len(record.keys)
-    )
+    table = table_with_effects(record if cells else replace(record, table=record.table.clear()))
+    estimates = Sheet("Estimates", table, width + len(record.keys))
     own = [rating.relativities, rating.steps] if rating else []
     for sheet in [parameters, estimates, *levels, *own, *further]:
         if sheet.table.height >= MOST_ROWS:

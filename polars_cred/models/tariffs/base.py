@@ -38,7 +38,9 @@ from polars_cred.models.tariffs.structures import TariffStructure
 from polars_cred.models.tariffs.tariff_cells import TariffCells
 from polars_cred.models.tariffs.terms.slopes import Slopes
 from polars_cred.models.tariffs.terms.term import Term, Value
+from polars_cred.results.effects import table_with_effects
 from polars_cred.results.record import Record
+from polars_cred.results.terms.slope import REGRESSORS_EFFECT
 
 Factors = str | Sequence[str | Sequence[str]]
 
@@ -140,11 +142,7 @@ class Tariff(Model):
             )
 
     def _table(self, experience: Experience, run: Run) -> pl.DataFrame:
-        return (
-            self._fit(experience, run).table
-            if self._regressors
-            else super()._table(experience, run)
-        )
+        return table_with_effects(self._fit(experience, run))
 
     def _fit(self, experience: Experience, run: Run) -> Record:
         """The slopes are checked last, since their standard errors come from the fit."""
@@ -170,7 +168,7 @@ class Tariff(Model):
         run.solution = outcome = self._outcome(tariff_cells, problem)
         shortages = self._shortages(outcome)
         self._diagnose(Diagnosis(outcome.portfolios, layout, run, shortages), outcome)
-        return outcome.table(self._effect_columns())
+        return outcome.table()
 
     def _shortages(self, outcome: Outcome) -> Iterator[Shortage]:
         tariff_cells, failure = outcome.tariff_cells, outcome.solution.failure
@@ -233,10 +231,10 @@ class Tariff(Model):
             )
 
     def _effect_columns(self) -> list[str]:
-        return [term.column for term in self._terms()]
+        return [f"{term.name}_effect" for term in self._terms()]
 
     def _columns(self) -> list[str | tuple[str, str]]:
-        return [(f"effect_{index}", name) for index, name in enumerate(self._effect_columns())]
+        return [REGRESSORS_EFFECT] * bool(self._regressors)
 
     def _term_assumptions(self) -> list[str]:
         return [line for term in self._terms() for line in term.assumptions()]

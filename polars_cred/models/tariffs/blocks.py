@@ -1,4 +1,4 @@
-"""The passes over the cells, as Polars gathers and sums.
+"""Group the factors into blocks, so that a sweep needs few passes over the cells.
 
 Factors whose combinations are few form a block. One pass sums the cells by a block's
 combinations, and its factors are then updated on that small table. Factors that go together share
@@ -8,15 +8,13 @@ answer.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-import polars as pl
 
-from polars_cred.common.frames import in_memory
 from polars_cred.experience.numbering import Numbers, combined
-from polars_cred.models.tariffs.cells import Cells, Factor, Sums
-from polars_cred.numerics.arrays import Array, Vector
+from polars_cred.models.tariffs.cells import Cells, Factor
+from polars_cred.numerics.arrays import Codes, Vector
+from polars_cred.numerics.batches import compact
 from polars_cred.numerics.segments import Segments
 
 # A block's table may have this share of the cells' rows, or any number up to _FEW.
@@ -27,68 +25,39 @@ _SAMPLE = 60_000
 
 @dataclass(frozen=True)
 class Block:
-    # Each cell's combination; and each combination's level, for the factors by their place.
-    combinations: Factor
+    # Each cell's combination, and each combination's portfolio.
+    codes: Codes
+    combinations: Segments
+    # For the factors by their place: each combination's level.
     factors: Mapping[int, Factor]
     # The combinations' sums.
     weight: Vector
     loss: Vector
 
-
-class Passes:
-    def __init__(self, cells: Cells) -> None:
-        self.cells, self._sorted = cells, dict[int, tuple[pl.LazyFrame, Segments]]()
-
-    @cached_property
-    def blocks(self) -> list[Block]:
-        return [_block(self.cells, members) for members in _grouped(self.cells)]
-
-    @cached_property
-    def _frame(self) -> pl.DataFrame:
-        codes = {str(i): block.combinations.codes for i, block in enumerate(self.blocks)}
-        frame = pl.DataFrame(codes | {"portfolio": self.cells.portfolios.owner}).cast(pl.UInt32)
-        return frame.with_columns(
-            pl.col("portfolio").set_sorted(), weight=self.cells.weight, loss=self.cells.loss
-        )
-
-    def by_level(self, values: Vector) -> list[Vector]:
-        """The sums for each factor's levels."""
-        found: dict[int, Vector] = {}
-        for block in self.blocks:
-            sums = block.combinations.sum(values)
-            found |= {index: factor.sum(sums) for index, factor in block.factors.items()}
-        return [found[index] for index in range(len(found))]
-
-    def by_combination(self, block: int, *values: pl.Expr) -> Array:
-        """Sums of expressions in `weight`, `loss` and `on_cells`."""
-        key = str(block)
-        if block not in self._sorted:
-            # In the key's order each sum is that of a run, which is far faster than a group-by.
-            needed = {name for value in values for name in value.meta.root_names()}
-            cells = self._frame.select(sorted(needed | {key})).sort(key)
-            self._sorted[block] = cells.lazy(), Segments(cells[key].to_numpy())
-        rows, runs = self._sorted[block]
-        found = rows.select(each.alias(str(i)) for i, each in enumerate(values))
-        return np.array([runs.sum(each.to_numpy()) for each in in_memory(found)])
-
-    def by_portfolio(self, sums: Sums, *values: pl.Expr, **shared: pl.Expr) -> Array:
-        """The same for expressions in the columns of `sums`, and in the columns `shared`."""
-        cells = self._frame.with_columns(**sums._asdict()).lazy()
-        for name, column in shared.items():
-            cells = cells.with_columns(column.alias(name))
-        named = {f"sum_{index}": value for index, value in enumerate(values)}
-        if self.cells.portfolios.count == 1:
-            cells = cells.select(**named).sum()
-        else:
-            cells = cells.select("portfolio", **named)
-            cells = cells.group_by("portfolio", maintain_order=True).sum()
-        found = cells.collect(engine="streaming")
-        return np.array([found[name].to_numpy() for name in named])
+    @property
+    def size(self) -> int:
+        return len(self.weight)
 
 
-def on_cells(block: int, values: Vector) -> pl.Expr:
-    """A value for each of a block's combinations, as a column of the cells."""
-    return pl.lit(pl.Series(values)).gather(pl.col(str(block)))
+def blocks_of(cells: Cells) -> list[Block]:
+    return [_block(cells, members) for members in _grouped(cells)]
+
+
+def by_block(
+    blocks: list[Block],
+    join: np.ufunc,
+    by_level: Mapping[int, Vector],
+    by_portfolio: Vector | None = None,
+) -> dict[int, Vector]:
+    """Some factors' values joined on each block that has any; the portfolios' on the first."""
+    found = {}
+    for place, block in enumerate(blocks):
+        values = [by_level[i][factor.codes] for i, factor in block.factors.items() if i in by_level]
+        if place == 0 and by_portfolio is not None:
+            values.append(by_portfolio[block.combinations.owner])
+        if values:
+            found[place] = join.reduce(values)
+    return found
 
 
 def _grouped(cells: Cells) -> list[list[int]]:
@@ -139,4 +108,6 @@ def _block(cells: Cells, members: list[int]) -> Block:
         index: replace(cells.factors[index], codes=cells.factors[index].codes[combinations.example])
         for index in members
     }
-    return Block(combinations, factors, *map(combinations.sum, (cells.weight, cells.loss)))
+    weight, loss = map(combinations.sum, (cells.weight, cells.loss))
+    codes = compact(combinations.codes, combinations.size)
+    return Block(codes, combinations.levels, factors, weight, loss)

@@ -64,6 +64,9 @@ class Sums(NamedTuple):
     mean: Vector
     squares: Vector
 
+    def part(self, cells: Selection) -> "Sums":
+        return Sums(*(values[cells] for values in self))
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -115,7 +118,7 @@ class Cells:
         weight, mean, squares, n, design = (
             values[cells] for values in (self.weight, self.mean, self.squares, self.n, self.design)
         )
-        other = self.reweighted and Sums(*(values[cells] for values in self.reweighted))
+        other = self.reweighted and self.reweighted.part(cells)
         return Cells(portfolios, places, factors, weight, mean, squares, n, design, other)
 
     def centred(self) -> "Cells":

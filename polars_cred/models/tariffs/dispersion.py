@@ -13,27 +13,18 @@ If the power is too high for the data, a few cells of high rate can take over bo
 falls towards 0. Pearson's estimate errs on the low side, so half of it serves as a floor.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
-import polars as pl
 
-from polars_cred.models.tariffs.blocks import Block, Passes
+from polars_cred.models.tariffs.blocks import by_block
 from polars_cred.models.tariffs.cells import Cells, Sums
+from polars_cred.models.tariffs.passes import Batch, Passes
 from polars_cred.models.tariffs.solution import Solution
-from polars_cred.models.tariffs.structures import (
-    AdditiveStructure,
-    MultiplicativeStructure,
-    TariffStructure,
-)
+from polars_cred.models.tariffs.structures import TariffStructure
 from polars_cred.models.tariffs.terms.term import Term
 from polars_cred.numerics.arrays import Vector
 from polars_cred.numerics.segments import ratio
 
-_SUM, _PRODUCT = AdditiveStructure(), MultiplicativeStructure(1)
 _LEAST_SHARE = 0.5
-weight, fitted, powered = pl.col("weight"), pl.col("fitted"), pl.col("powered")
-_SQUARES = pl.col("squares") + weight * (pl.col("mean") - fitted) ** 2
 
 
 def flat_noise(cells: Cells, structure: TariffStructure, flat: Vector) -> Vector:
@@ -61,47 +52,46 @@ def noise(
     working weight.
     """
     cells, structure, blocks = terms[0].context.cells, terms[0].context.structure, passes.blocks
-    p, owns = structure.power, dict(enumerate(solution.terms))
+    p, estimates = structure.power, dict(enumerate(solution.terms))
     freedom = cells.observations - shared
     freedom -= sum(term.levels.sum(each) for term, each in zip(terms, used, strict=True))
-    effects = {index: term_estimate.effect for index, term_estimate in owns.items()}
-    rates = structure.on_cells(by_block(blocks, structure, effects, solution.collective))
-    sums = Sums(cells.n, cells.weight, cells.mean, cells.squares)
+    effects = {index: estimate.effect for index, estimate in estimates.items()}
+    rates = by_block(blocks, structure.join, effects, solution.collective)
+
+    def pearson_summands(batch: Batch) -> list[Vector]:
+        fitted = batch.joined(structure.join, rates)
+        return [_squares(batch.sums, fitted) / fitted**p]
+
     if not any(term.shrinks for term in terms) or (p == 0 and cells.reweighted is None):
-        pearson = _SQUARES / fitted**p if p else _SQUARES
-        (squares,) = passes.by_portfolio(sums, pearson, fitted=rates)
+        (squares,) = passes.by_portfolio(pearson_summands)
         return ratio(squares, freedom), freedom
 
-    shares = {index: used[index] / weights[index] for index in owns}
-    leverage = by_block(blocks, _SUM, shares, shared / terms[0].levels.sum(weights[0]))
-    # Σ (1 − h) f^p over a cell's observations, each of which has h = w f^(2−p) · leverage.
-    working = weight * fitted**2 if structure.multiplies else weight
-    expected = pl.col("n") * powered - working * _SUM.on_cells(leverage)
-    if p not in (0, 1):
-        # For a power below 1 this correction is under 1. Keep it positive.
-        curvature = {
-            index: np.maximum(
-                1 + terms[index].posterior_variance(term_estimate) * p * (p - 1) / 2, 0.5
-            )
-            for index, term_estimate in owns.items()
-            if terms[index].shrinks
-        }
-        expected *= _PRODUCT.on_cells(by_block(blocks, _PRODUCT, curvature))
+    shares = {index: used[index] / weights[index] for index in estimates}
+    leverage = by_block(blocks, np.add, shares, shared / terms[0].levels.sum(weights[0]))
+    # For a power below 1 this correction is under 1. Keep it positive.
+    corrections = {
+        index: np.maximum(1 + terms[index].posterior_variance(estimate) * p * (p - 1) / 2, 0.5)
+        for index, estimate in estimates.items()
+        if terms[index].shrinks and p not in (0, 1)
+    }
+    curvature = by_block(blocks, np.multiply, corrections)
     # The collective's part of m is the same in both sums, and cancels.
     known = {index: each**-p for index, each in effects.items() if p and not terms[index].shrinks}
-    divided = pl.col("prior") if known else 1.0
-    sums = cells.reweighted or sums
-    squares, expectation, pearson = passes.by_portfolio(
-        sums,
-        pl.col("squares") * divided,
-        expected * divided,
-        pl.col("squares") / powered,
-        fitted=rates,
-        squares=_SQUARES,
-        powered=fitted if p == 1 else fitted**p if p else pl.lit(1.0),
-        **({"prior": _PRODUCT.on_cells(by_block(blocks, _PRODUCT, known))} if known else {}),
-    )
-    left = freedom * cells.portfolios.sum(sums.n) / cells.observations
+    divisor = by_block(blocks, np.multiply, known)
+
+    def summands(batch: Batch) -> list[Vector]:
+        sums, fitted = batch.reweighted, batch.joined(structure.join, rates)
+        squares, powered = _squares(sums, fitted), fitted**p
+        # Σ (1 − h) f^p over a cell's observations, each of which has h = w f^(2−p) · leverage.
+        working = sums.weight * fitted**2 if structure.multiplies else sums.weight
+        expected = sums.n * powered - working * batch.joined(np.add, leverage)
+        if curvature:
+            expected *= batch.joined(np.multiply, curvature)
+        over_prior = batch.joined(np.multiply, divisor) if divisor else 1.0
+        return [squares * over_prior, expected * over_prior, squares / powered, sums.n]
+
+    squares, expectation, pearson, counted = passes.by_portfolio(summands)
+    left = freedom * counted / cells.observations
     floor = _LEAST_SHARE * ratio(pearson, left)
     if structure.multiplies and (cells.loss < 0).any():
         # Pearson's estimate grows without bound as a level of net recoveries falls to 0. As a
@@ -112,18 +102,6 @@ def noise(
     return estimate, np.where(expectation > 0, freedom, 0.0)
 
 
-def by_block(
-    blocks: list[Block],
-    structure: TariffStructure,
-    by_level: Mapping[int, Vector],
-    by_portfolio: Vector | None = None,
-) -> dict[int, Vector]:
-    """Some factors' values joined on each block that has any; the portfolios' on the first."""
-    found = {}
-    for place, block in enumerate(blocks):
-        values = [by_level[i][factor.codes] for i, factor in block.factors.items() if i in by_level]
-        if place == 0 and by_portfolio is not None:
-            values.append(by_portfolio[block.combinations.levels.owner])
-        if values:
-            found[place] = structure.join.reduce(values)
-    return found
+def _squares(sums: Sums, fitted: Vector) -> Vector:
+    """Σ w (X − f)² over each cell's observations."""
+    return sums.squares + sums.weight * (sums.mean - fitted) ** 2

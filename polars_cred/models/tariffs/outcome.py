@@ -13,10 +13,11 @@ from polars_cred.experience import covariates
 from polars_cred.experience.checked import starts_run
 from polars_cred.models.tariffs.solution import Solution
 from polars_cred.models.tariffs.tariff_cells import TariffCells
+from polars_cred.models.tariffs.terms.slopes import Slopes
 from polars_cred.models.tariffs.terms.term import Term, Value
-from polars_cred.numerics.arrays import Vector
 from polars_cred.results.record import Predictor
 from polars_cred.results.terms.lookups import Lookup
+from polars_cred.results.terms.slope import REGRESSORS_EFFECT
 
 
 @dataclass(frozen=True)
@@ -41,32 +42,19 @@ class Outcome:
         }
         return pl.DataFrame(keys | extremes)
 
-    def table(self, columns: list[str]) -> pl.DataFrame:
-        """A row for each key, with the effects for the i-th of `columns` as `effect_<i>`."""
-        tariff_cells, structure = self.tariff_cells, self.tariff_cells.structure
-        effects: dict[str, Vector] = {}
-        for term, estimate in zip(self.terms, self.solution.terms, strict=True):
-            effect = estimate.effect[term.factor.codes]
-            joined = term.column in effects
-            effects[term.column] = (
-                structure.join(effects[term.column], effect) if joined else effect
-            )
-        cells = tariff_cells.frame.with_columns(
-            estimate=pl.Series(
-                tariff_cells.rate * tariff_cells.portfolios.spread(tariff_cells.loading),
-                nan_to_null=True,
-            )
-            * pl.col("base"),
-            **{
-                f"effect_{index}": effects.get(name, structure.neutral)
-                for index, name in enumerate(columns)
-            },
-        )
-        if not tariff_cells.layout.regressors:
-            return cells
-        return self._by_key(cells, f"effect_{columns.index('regressors_effect')}")
+    def table(self) -> pl.DataFrame:
+        """A row for each key."""
+        tariff_cells = self.tariff_cells
+        rate = tariff_cells.rate * tariff_cells.portfolios.spread(tariff_cells.loading)
+        estimate = pl.Series(rate, nan_to_null=True) * pl.col("base")
+        cells = tariff_cells.frame.with_columns(estimate=estimate)
+        for term, own in zip(self.terms, self.solution.terms, strict=True):
+            if isinstance(term, Slopes):
+                effect = pl.Series(REGRESSORS_EFFECT, own.effect[term.factor.codes])
+                return self._by_key(cells.with_columns(effect))
+        return cells
 
-    def _by_key(self, cells: pl.DataFrame, slopes: str) -> pl.DataFrame:
+    def _by_key(self, cells: pl.DataFrame) -> pl.DataFrame:
         """Regressors make several cells of a key, whose row has their means."""
         layout, expected = self.tariff_cells.layout, weight * pl.col("base")
         totals = ["n", "weight", "loss", *layout.row_totals, *layout.sums]
@@ -75,9 +63,9 @@ class Outcome:
             "estimate": pl.coalesce(
                 quotient((weight * pl.col("estimate")).sum(), weight.sum()), pl.mean("estimate")
             ),
-            slopes: quotient((expected * pl.col(slopes)).sum(), expected.sum()).fill_null(
-                self.tariff_cells.structure.neutral
-            ),
+            REGRESSORS_EFFECT: quotient(
+                (expected * pl.col(REGRESSORS_EFFECT)).sum(), expected.sum()
+            ).fill_null(self.tariff_cells.structure.neutral),
         }
         others = pl.exclude(*layout.path, *totals, *means).first()
         rows = cells.group_by(layout.path, maintain_order=True).agg(

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polars_cred.models.tariffs import identification
-from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.cells import Cells, Factor
+from polars_cred.models.tariffs.passes import Passes
 from polars_cred.models.tariffs.solution import Failure, Given, Solution, each_portfolio
 from polars_cred.models.tariffs.solver import Solver
 from polars_cred.models.tariffs.structures import TariffStructure

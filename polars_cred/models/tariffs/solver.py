@@ -12,9 +12,10 @@ import numpy as np
 
 from polars_cred.estimation.run import Unsettled
 from polars_cred.models.tariffs import dispersion
-from polars_cred.models.tariffs.blocks import Passes
+from polars_cred.models.tariffs.blocks import by_block
 from polars_cred.models.tariffs.cells import Cells
 from polars_cred.models.tariffs.nesting import Nesting
+from polars_cred.models.tariffs.passes import Passes
 from polars_cred.models.tariffs.solution import Failure, Given, Solution, each_portfolio
 from polars_cred.models.tariffs.structures import TariffStructure
 from polars_cred.models.tariffs.terms.term import Term, TermContext
@@ -85,12 +86,12 @@ class Solver:
     def _sweep(self, solution: Solution) -> None:
         structure, blocks = self.structure, self.passes.blocks
         effects = {index: estimate.effect for index, estimate in enumerate(solution.terms)}
-        joined = dispersion.by_block(blocks, structure, effects)
+        joined = by_block(blocks, structure.join, effects)
         centres: dict[int, Vector] = {}
         for place, block in enumerate(blocks):
             inside = joined.pop(place)
             sums = structure.without(self.passes, place, joined)
-            spread = block.combinations.levels.spread
+            spread = block.combinations.spread
             # A pass over the cells costs more than further rounds on the block's table.
             rounds = _ROUNDS if len(blocks) > 1 and len(block.factors) > 1 else 1
             for index, factor in [*block.factors.items()] * rounds:
@@ -116,7 +117,7 @@ class Solver:
         if self.within is None:
             # The last block's sums still hold, since no other block has moved after it.
             working = structure.working(sums, structure.join(inside, spread(solution.collective)))
-            self._estimate_noise(solution, blocks[-1].combinations.levels.sum(working[0]))
+            self._estimate_noise(solution, blocks[-1].combinations.sum(working[0]))
 
     def _update(self, index: int, solution: Solution) -> Vector | None:
         estimate, collective, power = (

@@ -1,23 +1,17 @@
 """The two ways in which effects combine, and what each makes of a factor's margin."""
 
-import operator
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from functools import reduce
 from typing import ClassVar
 
 import numpy as np
-import polars as pl
 
-from polars_cred.models.tariffs.blocks import Block, Passes, on_cells
 from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.passes import Batch, ByBlock, Passes
 from polars_cred.models.tariffs.solution import Failure, Solution
 from polars_cred.numerics.arrays import Array, Vector
 from polars_cred.numerics.roots import root_between
 from polars_cred.numerics.segments import Segments
 
-# A value for each combination, for blocks by their place.
-ByBlock = Mapping[int, Vector]
 # A product's effects stay above this, so that their logarithms exist. One that ends there has
 # failed: through recoveries, or since claim-free levels took the dispersion to 0 with them.
 SMALLEST_EFFECT = 1e-10
@@ -32,10 +26,6 @@ class TariffStructure(ABC):
     power: float = 0
     # Whether solving for the collective makes every shrunk factor average out by itself.
     balances: bool = True
-
-    @abstractmethod
-    def on_cells(self, values: ByBlock) -> pl.Expr:
-        """The blocks' values joined."""
 
     @abstractmethod
     def without(self, passes: Passes, index: int, others: ByBlock) -> Array:
@@ -88,16 +78,11 @@ class AdditiveStructure(TariffStructure):
 
     multiplies, neutral, join, remove = False, 0.0, np.add, np.subtract
 
-    def on_cells(self, values: ByBlock) -> pl.Expr:
-        return reduce(operator.add, (on_cells(*each) for each in values.items()))
-
     def without(self, passes: Passes, index: int, others: ByBlock) -> Array:
-        block: Block = passes.blocks[index]
-        rest = (
-            passes.by_combination(index, pl.col("weight") * self.on_cells(others))[0]
-            if others
-            else 0
-        )
+        block = passes.blocks[index]
+        if not others:
+            return np.array([block.weight, block.loss])
+        (rest,) = passes.by_combination(index, lambda b: [b.weight * b.joined(np.add, others)])
         return np.array([block.weight, block.loss - rest])
 
     def working(self, sums: Array, own: Vector) -> tuple[Vector, Vector]:
@@ -125,22 +110,23 @@ class MultiplicativeStructure(TariffStructure):
     def __init__(self, power: float) -> None:
         self.power, self.balances = power, power == 1
 
-    def on_cells(self, values: ByBlock) -> pl.Expr:
-        return reduce(operator.mul, (on_cells(*each) for each in values.items()))
-
     def without(self, passes: Passes, index: int, others: ByBlock) -> Array:
         # With R the other effects:  w' = Σ w R^(2−p)  and  w' X' = Σ w R^(1−p) X.
         block, p = passes.blocks[index], self.power
+        if not others:
+            return np.array([block.weight, block.loss])
+        if p == 1:
+            (weight,) = passes.by_combination(
+                index, lambda batch: [batch.weight * batch.joined(np.multiply, others)]
+            )
+            return np.array([weight, block.loss])
 
-        def summed(column: str, plain: Vector, power: float) -> Vector | pl.Expr:
-            if not (others and power):
-                return plain
-            return pl.col(column) * self.on_cells({i: v**power for i, v in others.items()})
+        def summands(batch: Batch) -> list[Vector]:
+            rest = batch.joined(np.multiply, others)
+            scale = rest ** (1 - p)
+            return [batch.weight * rest * scale, batch.loss * scale]
 
-        sums = [summed("weight", block.weight, 2 - p), summed("loss", block.loss, 1 - p)]
-        asked = [each for each in sums if isinstance(each, pl.Expr)]
-        found = iter(passes.by_combination(index, *asked) if asked else ())
-        return np.array([next(found) if isinstance(each, pl.Expr) else each for each in sums])
+        return passes.by_combination(index, summands)
 
     def working(self, sums: Array, own: Vector) -> tuple[Vector, Vector]:
         scale = 1.0 if self.power == 1 else own ** (1 - self.power)

@@ -12,8 +12,8 @@ from polars_cred.experience.checked import portfolio_numbers
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.numbering import Numbers, combined, numbers_of
 from polars_cred.models.tariffs import short_exposures
-from polars_cred.models.tariffs.blocks import Passes
 from polars_cred.models.tariffs.cells import Cells, Factor, Sums
+from polars_cred.models.tariffs.passes import Passes
 from polars_cred.models.tariffs.structures import TariffStructure
 from polars_cred.numerics.arrays import Array, Index, Vector
 from polars_cred.numerics.segments import Segments, ratio

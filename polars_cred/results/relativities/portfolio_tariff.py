@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import polars as pl
 
+from polars_cred.numerics.batches import compact
 from polars_cred.results.cell_sums import CellSums, CodedCells
 from polars_cred.results.keys.labels import portfolio_of_rows
 from polars_cred.results.record import Record
@@ -44,10 +44,11 @@ class TariffSums:
     @cached_property
     def _cells(self) -> CodedCells:
         record, cells, predictor = self._record, self._record.tariff_cells, self._record.predictor
-        rows, codes = cells["row"].to_numpy(), []
-        for term in predictor.factors:
-            smallest = np.min_scalar_type(-term.levels.height)
-            codes.append(term.rows_of(record.table).astype(smallest)[rows])
+        rows = cells["row"].to_numpy()
+        codes = [
+            compact(term.rows_of(record.table), term.levels.height)[rows]
+            for term in predictor.factors
+        ]
         base_rate = None
         if predictor.base_rate is not None:
             # Without regressors a cell is a row of the table, which has its base rate.

@@ -1,18 +1,19 @@
 """One tariff with other effects, slopes or collective: its terms, its table and its balance."""
 
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 import polars as pl
 
-from polars_cred.common.frames import side_by_side
 from polars_cred.numerics.arrays import Vector
 from polars_cred.numerics.segments import ratio
 from polars_cred.results.balance import balance
+from polars_cred.results.effects import factor_effects
 from polars_cred.results.keys.labels import portfolio_of_rows
-from polars_cred.results.prediction.rows import evaluated
 from polars_cred.results.record import Record
 from polars_cred.results.terms.lookups import Lookup
+from polars_cred.results.terms.slope import REGRESSORS_EFFECT
 from polars_cred.results.terms.term import FittedTerm, with_values
 
 
@@ -71,19 +72,15 @@ def _repriced(record: Record, new: dict[FittedTerm, FittedTerm]) -> Record:
     if not record.keeps_cells:
         return with_unknown_premium(record)
     predictor, link, table = record.predictor, record.predictor.link, record.table
-    keys = side_by_side(table.get_columns()[: len(record.by + record.keys)])
-
-    effects: dict[str, Vector] = {}
-    for factor in predictor.factors:
-        # All the interactions share one column.
-        earlier = effects.get(factor.effect_column, link.neutral)
-        effects[factor.effect_column] = link.join(earlier, evaluated(factor.value, keys).to_numpy())
+    effects = factor_effects(record)
     if predictor.slopes:
-        effects["regressors_effect"] = _mean_effect_of_slopes(record)
-    estimate = link.join.reduce([evaluated(terms[0].value, keys).to_numpy(), *effects.values()])
+        effects[REGRESSORS_EFFECT] = _mean_effect_of_slopes(record)
+    collective = predictor.collectives[portfolio_of_rows(table, len(record.by)).to_numpy()]
+    estimate = reduce(link.join, effects.values(), collective)
     if predictor.base_rate is not None:
         estimate = estimate * table["base_rate"].to_numpy()
-    table = table.with_columns(pl.DataFrame(effects | {"estimate": estimate}).fill_nan(None))
+    kept = {name: effect for name, effect in effects.items() if name in table}
+    table = table.with_columns(pl.DataFrame(kept | {"estimate": estimate}).fill_nan(None))
     by, weight = [table[name] for name in record.by], table["weight"]
     totals = balance(by, weight, weight * table["observed"], weight * table["estimate"])
     return replace(record, table=table, balance=totals)
@@ -104,4 +101,4 @@ def _mean_effect_of_slopes(record: Record) -> Vector:
     effect = np.bincount(
         rows, weight * (np.exp(line) if record.predictor.multiplies else line), size
     )
-    return np.where(total > 0, ratio(effect, total), record.table["regressors_effect"].to_numpy())
+    return np.where(total > 0, ratio(effect, total), record.table[REGRESSORS_EFFECT].to_numpy())

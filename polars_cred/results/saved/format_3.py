@@ -33,6 +33,7 @@ def migrated(manifest: Manifest, table: TableReader) -> tuple[Manifest, TableRea
         "roles": None,
         "cell_sums": None,
         "cell_counts": None,
+        "effect_columns": [],
     }
     priors = {term["prior"].get("levels") for term in predictor["terms"]}
 

@@ -29,7 +29,7 @@ _TERM_CLASSES: tuple[type[FittedTerm], ...] = (
 # The record's fields that JSON holds as they are, and those that are a frame or None.
 _PLAIN = (
     "model", "title", "arguments", "assumptions", "by", "keys", "data", "origin", "name",
-    "never_negative", "estimates_rates", "cell_counts",
+    "never_negative", "estimates_rates", "cell_counts", "effect_columns",
 )  # fmt: skip
 _FRAMES = ("table", "parameters", "balance", "cells", "lift", "observed_points")
 

@@ -14,6 +14,8 @@ from polars_cred.numerics.arrays import Vector
 from polars_cred.results.prediction.rows import PricedRows
 from polars_cred.results.terms.term import TariffTerm, TermShape, with_values
 
+# The table's column for all the regressors together.
+REGRESSORS_EFFECT = "regressors_effect"
 # A date's slope is for a day, and its relativity for a year.
 _DAYS_A_YEAR = 365.25
 # Past this slope on the log scale, the relativity is for less than one unit, or it could overflow.

@@ -22,7 +22,7 @@ from polars_cred.numerics import interaction_prior
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.interaction_prior import InteractionPrior
 from polars_cred.numerics.segments import renumbered
-from polars_cred.results.terms.interaction import INTERACTIONS_EFFECT, FittedInteraction
+from polars_cred.results.terms.interaction import FittedInteraction
 from polars_cred.results.terms.term import FittedTerm
 
 _LONGEST_STEP = 1.5
@@ -37,10 +37,6 @@ class Interaction(Term):
     cells: Index = field(default_factory=lambda: np.empty(0, dtype=np.intp))
 
     can_be_parent, can_interact = False, False
-
-    @property
-    def column(self) -> str:
-        return INTERACTIONS_EFFECT
 
     def _cells_of(self, tariff_cells: TariffCells, rows: Index | slice) -> Index:
         portfolio = tariff_cells.portfolios.owner[rows]

@@ -84,11 +84,6 @@ class Term(ABC):
     # Before the sweeps
 
     @property
-    def column(self) -> str:
-        """The column of the fit's table that has its effects."""
-        return f"{self.name}_effect"
-
-    @property
     def estimates_variance(self) -> bool:
         return False
 
