@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from cases import CASES
+from polars.testing import assert_frame_equal
 from support import assert_close, close, counting_source, portfolio, quietly, real_data
 
 import polars_cred as cred
@@ -167,3 +168,24 @@ def test_weight_that_a_model_cannot_price_is_warned_of():
     model = cred.BuhlmannStraub("risk", **COUNTS, by="line")
     with pytest.warns(cred.CredibilityWarning, match="cannot price it. Check for new `by`"):
         data.cred.backtest(model, "year", start=2020, new_risks=True)
+
+
+@pytest.mark.parametrize("weight", [-1.0, 0.0, None])
+@pytest.mark.parametrize("row", [0, 24])
+def test_a_row_that_the_models_leave_out_is_not_scored(weight, row):
+    rows = pl.DataFrame(
+        {
+            "a": list("xyz") * 12,
+            "year": [0] * 12 + [1] * 12 + [2] * 12,
+            "w": 10.0,
+            "y": [float(i % 3 * 5 + i % 4 + 1) for i in range(36)],
+        }
+    )
+    model = cred.Multiplicative("a", loss="y", weight="w", on_invalid="drop")
+    spoilt = rows.clone()
+    spoilt[row, "w"], spoilt[row, "y"] = weight, 500.0
+    with pytest.warns(cred.CredibilityWarning, match="Left out 1 row") as caught:
+        scores = cred.backtest(spoilt, model, "year")
+    assert len(caught) == 1
+    without = cred.backtest(rows.filter(pl.int_range(36) != row), model, "year")
+    assert_frame_equal(scores, without)

@@ -82,6 +82,13 @@ def not_negative(
     return replace(layout, observation_rules=(*layout.observation_rules, rule))
 
 
+def row_by_row(layout: Layout) -> Layout:
+    """A layout that sums its periods, but checks each row as one without `period` would."""
+    negative, without_weight, *_ = _observation_rules(replace(layout, period=None))
+    has_loss = replace(without_weight, broken=without_weight.broken & (loss.fill_null(0) != 0))
+    return replace(layout, row_rules=(*layout.row_rules, negative, has_loss))
+
+
 def _row_rules(layout: Layout) -> list[Rule]:
     values, weights = _column_names(layout)
     has_weight = weight != 0 if layout.is_ratio else weight > 0
@@ -114,7 +121,8 @@ def _row_rules(layout: Layout) -> list[Rule]:
 def _observation_rules(layout: Layout) -> list[Rule]:
     values, weights = _column_names(layout)
     if layout.period is None:
-        summed, hint = "", ", or pass `period` if other rows of the same period make up for it"
+        summed = ""
+        hint = ", or give the model a `period` if other rows of the same period make up for it"
     else:
         summed, hint = OVER_THE_PERIOD, ""
         if layout.split_periods and layout.regressors:

@@ -16,7 +16,7 @@ from polars_cred.experience.checked import assign_status
 from polars_cred.experience.input_report import report_input
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rows import MICROSECONDS_A_DAY, select_together
-from polars_cred.experience.rules import OBSERVED, status, weight
+from polars_cred.experience.rules import OBSERVED, row_by_row, status, weight
 from polars_cred.validation.baselines import (
     BASELINES,
     period_column,
@@ -147,7 +147,7 @@ def _target(layouts: list[Layout], period: str) -> Layout:
         for index, name in enumerate(dict.fromkeys(inputs))
         if name != period and name not in keys
     }
-    return Layout(
+    target = Layout(
         key_names=tuple(keys),
         by_names=(),
         value=layouts[0].value,
@@ -158,6 +158,8 @@ def _target(layouts: list[Layout], period: str) -> Layout:
         covariates=needed,
         regressors=tuple(needed),
     )
+    # A row that every model refuses must not be netted against its period's others, and scored.
+    return target if any(layout.period for layout in layouts) else row_by_row(target)
 
 
 def _predictions(

@@ -190,7 +190,10 @@ def add_diagnostics(splits: Sequence[Splits], diagnostics: list[Diagnostic]) -> 
 
 
 def _of_the_rows(splits: Sequence[Splits], said: Sequence[Diagnostic]) -> list[Diagnostic]:
-    """What the models say of the rows themselves. It names them, unless they all say it."""
+    """What the models say of the rows themselves.
+
+    It names the models, unless they all say it and nothing else has been said of the rows.
+    """
     new: list[tuple[Diagnostic, list[str]]] = []
     for each in splits:
         if each.seen_rows is None:
@@ -205,8 +208,11 @@ def _of_the_rows(splits: Sequence[Splits], said: Sequence[Diagnostic]) -> list[D
                     new.append((replace(diagnostic, parts=parts), [each.name]))
                 elif each.name not in names:
                     names.append(each.name)
+    is_first = not any(map(is_about_input, said))
     return [
-        diagnostic if len(names) == len(splits) else replace(diagnostic, fits=" and ".join(names))
+        replace(diagnostic, fits=" and ".join(names))
+        if len(names) < len(splits) or not is_first
+        else diagnostic
         for diagnostic, names in new
     ]
 

@@ -8,7 +8,6 @@ from polars_cred.results.record import Record, Roles
 # Two totals within this factor of each other may be meant for the same claims.
 _NEAR = 3
 
-
 Arguments = Sequence[Mapping[str, str]]
 
 
@@ -24,9 +23,8 @@ def stated_cost(arguments: Arguments, frequency: int) -> int:
     """The place of the part with the claim cost: the last whose loss is no other part's weight."""
     weights = [each["weight"] for each in arguments if "weight" in each]
     others = [place for place in range(len(arguments)) if place != frequency]
-    return ([place for place in others if arguments[place].get("loss") not in weights] or others)[
-        -1
-    ]
+    costs = [place for place in others if arguments[place].get("loss") not in weights]
+    return (costs or others)[-1]
 
 
 def named_or_linked(names: Sequence[str | None], arguments: Arguments) -> int | None:

@@ -69,11 +69,14 @@ def on_rows(
 
 def _premiums(old: Record, new: Record, rows: pl.LazyFrame, weight: Column | None) -> pl.DataFrame:
     """For each of the rows' portfolios: its keys, its `weight`, and its `old` and `new` premium."""
+    exposures = 1.0 if weight is None else weight
+    # First, so that an error lists only the user's own columns.
+    Inputs(old.by, weight=exposures).select(rows)
     prefix = "_".join(["rate", *rows.collect_schema()])
     for name, record in [("old", old), ("new", new)]:
         rows = predict(record, rows, f"{prefix} {name}", "ignore", warns=False)
     rates = {name: named(f"{prefix} {name}") for name in ("old", "new")}
-    inputs = Inputs(old.by, weight=1.0 if weight is None else weight, **rates)
+    inputs = Inputs(old.by, weight=exposures, **rates)
     exposure, invalid = pl.col("weight"), is_bad("weight", at_least=0)
     totals = {
         "invalid": invalid.sum(),
