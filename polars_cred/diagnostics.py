@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from polars_cred.errors import CredibilityWarning, counted, show
 
-_MOST_EXAMPLES = 5
+MOST_EXAMPLES = 5
 
 
 class Examples(NamedTuple):
@@ -36,7 +36,7 @@ class Examples(NamedTuple):
         # The methods of a Series read a name such as ^a.*$ as a pattern.
         labels = [key.alias("key") for key in columns]
         labels = labels if chosen is None else [key.filter(chosen) for key in labels]
-        first = zip(*(key.head(_MOST_EXAMPLES) for key in labels), strict=True)
+        first = zip(*(key.head(MOST_EXAMPLES) for key in labels), strict=True)
         keys = (
             ", ".join(f"{key.name}={show(label)}" for key, label in zip(columns, row, strict=True))
             for row in first
@@ -50,7 +50,7 @@ class Examples(NamedTuple):
     def union(self, other: "Examples") -> "Examples":
         keys = tuple(dict.fromkeys(self.keys + other.keys))
         known = len(keys) if self.lists_all and other.lists_all else None
-        return self if self == other else Examples(keys[:_MOST_EXAMPLES], known)
+        return self if self == other else Examples(keys[:MOST_EXAMPLES], known)
 
     def __str__(self) -> str:
         return "; ".join(self.keys) + ("" if self.lists_all else "; …")

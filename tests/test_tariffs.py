@@ -551,9 +551,9 @@ def test_blocks_batches_and_threads_do_not_change_the_answer(power, monkeypatch)
         at_once = model.fit(portfolio(0))
         relativities = at_once.relativities()
         for setting, value in [
-            ("models.tariffs.blocks._FEW", 0),
-            ("numerics.batches._BATCH_SIZE", 1),
-            ("numerics.batches._WORTH_THREADS", 2),
+            ("models.tariffs.cells.blocks._FEW", 0),
+            ("shards.batches._BATCH_SIZE", 1),
+            ("shards.batches._WORTH_THREADS", 2),
         ]:
             monkeypatch.setattr(f"polars_cred.{setting}", value)
             fit = model.fit(portfolio(0))
@@ -568,7 +568,9 @@ def test_the_table_is_sorted_by_more_keys_than_one_number_can_hold():
     # The first keys tell all the rows apart, or else only the last one does.
     for keys in (rows, pl.concat([rows, rows.with_columns(pl.col(names[-1]) + 1)])):
         data = keys.with_columns(x=random.random(keys.height))
-        model = cred.Additive(names, ratio="x", within_variance=1, between_variance=0.01)
+        model = cred.Additive(
+            names, ratio="x", within_variance=1, between_variance=dict.fromkeys(names, 0.01)
+        )
         with quietly():
             table = model.estimate(data)
         assert_close(table.select(*names, x="observed"), data.sort(names))

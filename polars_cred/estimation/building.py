@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.estimation import tables
-from polars_cred.estimation.contract import Dates, Estimator, FitContents
+from polars_cred.estimation.contract import Estimator, FitContents
 from polars_cred.estimation.run import Run
 from polars_cred.experience.base_rate import in_users_units
 from polars_cred.experience.input_report import totals
@@ -44,14 +44,15 @@ def table(model: Estimator, solved: pl.DataFrame) -> pl.DataFrame:
 
 
 def record(
-    model: Estimator, with_status: pl.DataFrame, solved: pl.DataFrame, dates: Dates, run: Run
+    model: Estimator,
+    with_status: pl.DataFrame,
+    solved: pl.DataFrame,
+    contents: FitContents,
+    run: Run,
 ) -> Record:
     layout = model._layout()
     parts = {"used": status == OBSERVED, "empty": status == EMPTY, "left_out": status > EMPTY}
-    sums, contents = (
-        with_status.select("status", "rows", "weight", "loss"),
-        model._contents(solved, dates, run),
-    )
+    sums = with_status.select("status", "rows", "weight", "loss")
     used = with_status.lazy().filter(parts["used"])
     charged = model._premium() if model._estimates_rates() else pl.lit(None, pl.Float64)
     premium = solved.with_columns(premium=charged)["premium"]

@@ -46,9 +46,12 @@ class Estimator(ABC):
     def _layout(self) -> Layout:
         """The columns to read, their rules, and the sums to keep."""
 
-    @abstractmethod
     def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
-        """Checked cells to a row for each key, with the table's columns and the parameters."""
+        """Checked cells to a row for each key, with the table's columns and the parameters.
+
+        Tariffs and products do not have this step, since they make their own records.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def _columns(self) -> Sequence[str | tuple[str, str]]:

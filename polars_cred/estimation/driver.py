@@ -26,7 +26,9 @@ from polars_cred.experience.experience import (
 from polars_cred.experience.input_report import report_input
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rows import select_together
+from polars_cred.experience.sharded import ShardedExperience, reduce_in_shards
 from polars_cred.results.record import Record
+from polars_cred.shards.store import InMemory
 
 
 def layouts_of(model: Estimator) -> list[Layout]:
@@ -49,6 +51,14 @@ def reduce(
     layouts, source = layouts_of(model), frames.lazy(frame)
     cells = reduce_in_batches(select_together(source, layouts), layouts, tick)
     return experience_of(model, cells, source.collect_schema())
+
+
+def reduce_to_shards(
+    model: Estimator, frame: pl.DataFrame | pl.LazyFrame, store: InMemory, tick: Tick = no_tick
+) -> ShardedExperience:
+    layouts, source = layouts_of(model), frames.lazy(frame)
+    shards, no_cells = reduce_in_shards(select_together(source, layouts), layouts, store, tick)
+    return ShardedExperience(experience_of(model, no_cells, source.collect_schema()), shards)
 
 
 def require_own(model: Estimator, experience: Experience) -> None:
@@ -81,7 +91,8 @@ def fit(model: Estimator, experience: Experience, run: Run) -> Record:
     run.diagnostics += older_estimator(experience, model._layout())
     with_status = assign_status(experience._cells, model._layout())
     solved = _solve(model, with_status, run)
-    return building.record(model, with_status, solved, experience._dates, run)
+    contents = model._contents(solved, experience._dates, run)
+    return building.record(model, with_status, solved, contents, run)
 
 
 def input_diagnostics(model: Estimator, experience: Experience) -> list[list[Diagnostic]]:

@@ -1,24 +1,30 @@
 """Warn where a few large observations decide the variances of a model with a row for each risk."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from polars_cred.estimation import outliers
 from polars_cred.estimation.diagnosis import Diagnosis
 from polars_cred.experience.layout import describe
 from polars_cred.numerics.arrays import Mask, Vector
-from polars_cred.numerics.segments import Segments, ratio
+from polars_cred.numerics.segments import ratio
 
 FEW_DECIDE = "A few large observations decide the variances, so z may be far off."
 
 
-def are_counts(portfolios: Segments, loss: Vector, dispersion: Vector) -> Mask:
-    """Whether each portfolio's losses look like claim counts.
+def signs_of_counts(loss: Vector) -> list[Mask]:
+    """Whether each loss is no whole number, whether it is 1, and whether it is above 0."""
+    return [np.abs(loss - np.round(np.abs(loss))) > 1e-6, loss == 1, loss > 0]
+
+
+def are_counts(signs: Iterable[Vector], dispersion: Vector) -> Mask:
+    """From each portfolio's sums of `signs_of_counts`: whether its losses look like claim counts.
 
     They are whole numbers, and either vary not much more than Poisson's or are often 1.
     """
-    whole = ~portfolios.any(np.abs(loss - np.round(np.abs(loss))) > 1e-6)
-    often_one = portfolios.sum(loss == 1) > 0.1 * portfolios.sum(loss > 0)
-    return np.asarray(whole & (~(dispersion > 10) | often_one))
+    broken, ones, positive = signs
+    return np.asarray((broken == 0) & (~(dispersion > 10) | (ones > 0.1 * positive)))
 
 
 def check_large_observations(
@@ -72,7 +78,7 @@ def check_large_observations(
     deciding = outliers.deciding(risks) & portfolios.spread(within > 0)
     if not deciding.any():
         return
-    counts = are_counts(portfolios, values("loss"), ratio(within, mean))
+    counts = are_counts(map(portfolios.sum, signs_of_counts(values("loss"))), ratio(within, mean))
     can_split = portfolios.any((observed <= 0) & (weight > 0)) & (not diagnosis.run.is_severity)
     expected = ", and the expected counts as its `weight`" if diagnosis.layout.base_rate else ""
     cures = {

@@ -2,7 +2,8 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Literal
 
@@ -21,8 +22,13 @@ from polars_cred.experience.batching import QUERY_BATCH_BYTES, reduce_in_batches
 from polars_cred.experience.experience import Experience
 from polars_cred.experience.layout import Column, Layout
 from polars_cred.experience.rows import select_together
+from polars_cred.experience.sharded import ShardedExperience
 from polars_cred.fit import Fit
+from polars_cred.results.effects import table_with_effects
 from polars_cred.results.record import Record
+from polars_cred.results.relativities.without_cells import ONLY_TARIFFS
+from polars_cred.shards.files import temporary_files
+from polars_cred.shards.store import InMemory
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,6 +70,10 @@ class Model(Estimator, arguments.Suggesting):
         rows, dtypes = select_together(source, layouts), source.collect_schema()
 
         def table() -> pl.DataFrame:
+            if self._takes_shards():
+                with warning_afterwards() as diagnostics:
+                    sharded = driver.reduce_to_shards(self, source, InMemory())
+                    return table_with_effects(self._fit_shards(sharded, Run(diagnostics)))
             cells = reduce_in_batches(rows, layouts, most_bytes=QUERY_BATCH_BYTES)
             with warning_afterwards() as diagnostics:
                 return self._table(driver.experience_of(self, cells, dtypes), Run(diagnostics))
@@ -74,18 +84,31 @@ class Model(Estimator, arguments.Suggesting):
 
     @arguments.suggesting
     def fit(
-        self, frame: pl.DataFrame | pl.LazyFrame | Experience, *, progress: bool | None = None
+        self,
+        frame: pl.DataFrame | pl.LazyFrame | Experience,
+        *,
+        cells: bool = True,
+        progress: bool | None = None,
     ) -> Fit:
         """Fit rows, or experience already reduced. Rows are read once, in batches.
 
         Args:
-            progress: Whether to count rows and then sweeps on standard error. Left out: only in
-                a terminal or a notebook, once the fit has taken a second.
+            cells: For a tariff, or a product of tariffs. False keeps the cells in temporary files
+                while fitting, so that memory follows the levels and not the rows. The fit then has
+                an empty `table`, and everything else.
+            progress: Whether to count the rows, and then the passes or sweeps, on standard error.
+                Left out: only in a terminal or a notebook, once the fit has taken a second.
         """
+        require_fit(self, cells)
         if isinstance(frame, Experience):
             driver.require_own(self, frame)
-            return fitted(self, lambda: frame, progress)
-        return fitted(self, lambda: self.reduce(frame, progress=progress), progress)
+            return fitted(self, frame, progress, cells)
+        if not self._takes_shards():
+            return fitted(self, self.reduce(frame, progress=progress), progress, cells)
+        with nullcontext(InMemory()) if cells else temporary_files() as store:
+            with counter("rows", progress) as tick:
+                sharded = driver.reduce_to_shards(self, frame, store, tick)
+            return fitted(self, sharded, progress, cells)
 
     @arguments.suggesting
     def reduce(
@@ -100,6 +123,16 @@ class Model(Estimator, arguments.Suggesting):
 
     def _fit(self, experience: Experience, run: Run) -> Record:
         return driver.fit(self, experience, run)
+
+    def _takes_shards(self) -> bool:
+        """Whether it can be fitted without ever having all its cells in one frame."""
+        return False
+
+    def _fit_shards(self, experience: ShardedExperience, run: Run) -> Record:
+        return self._fit(experience.in_one_frame(), run)
+
+    def _check_without_cells(self) -> None:
+        """Refuse an option that needs all the cells at once."""
 
     @abstractmethod
     def _check_arguments(self) -> None: ...
@@ -172,12 +205,26 @@ class OnBaseRate(Model):
         return dataclasses.replace(layout, modifies=self.base_rate is not None)
 
 
-def fitted(model: Model, reduce: Callable[[], Experience], progress: bool | None) -> Fit:
-    """Reduce and fit, and raise the fit's diagnostics as warnings."""
+def require_fit(model: Model, cells: bool) -> None:
+    """Refuse a fit that cannot be made, before any row is read."""
     _refuse_clash(model._layout().by_names, ["parameter", "term", "value"])
-    experience = reduce()
-    with warning_afterwards() as diagnostics, counter("sweeps", progress) as tick:
-        return Fit(model._fit(experience, Run(diagnostics, tick)))
+    arguments.flag("cells", cells)
+    if not cells:
+        if not model._takes_shards():
+            raise ValueError(ONLY_TARIFFS)
+        model._check_without_cells()
+
+
+def fitted(
+    model: Model, experience: Experience | ShardedExperience, progress: bool | None, cells: bool
+) -> Fit:
+    """Fit, and raise the fit's diagnostics as warnings."""
+    unit = "passes" if model._takes_shards() else "sweeps"
+    with warning_afterwards() as diagnostics, counter(unit, progress) as tick:
+        run = Run(diagnostics, tick, keeps_cells=cells)
+        if isinstance(experience, Experience):
+            return Fit(model._fit(experience, run))
+        return Fit(model._fit_shards(experience, run))
 
 
 def require_model(model: object) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_cred.numerics.arrays import Mask, Vector
+from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
 
 FEW = 3
@@ -100,31 +100,37 @@ def deciding(risks: Risks) -> Mask:
     return np.asarray(chosen & portfolios.spread(portfolios.sum(u * too_much**2) > errors))
 
 
-def heavy_tailed(
-    portfolios: Segments, n: Vector, squares: Vector, variation: Vector, has_zeros: Mask
-) -> Mask:
-    """The second sign, for each portfolio.
+def beyond_scatter(n: Vector, squares: Vector, variation: Vector) -> Vector:
+    """The square of each cell's largest observation: what its usual scatter cannot explain.
 
     Each cell has `n` observations. Their `squares` are about their fitted mean, in units of their
     variance, and `variation` is that variance over the squared mean.
     """
     others = np.maximum(n - 1, 0)
-    size = squares - others - 3 * np.sqrt(others * (2 + 6 * variation))
-    chosen, total = largest(portfolios, size), portfolios.sum(squares)
-    share = ratio(portfolios.sum(size * chosen), total)
+    return np.asarray(squares - others - 3 * np.sqrt(others * (2 + 6 * variation)))
+
+
+def heavy_tailed(
+    owner: Index, size: Vector, variation: Vector, count: Vector, total: Vector, has_zeros: Mask
+) -> Mask:
+    """The second sign, for each portfolio.
+
+    The first three are of the `largest` cells by `beyond_scatter`: their portfolio, that size and
+    their variation. `count` and `total` are each portfolio's sums of `n` and `squares`.
+    """
+    share = ratio(np.bincount(owner, size, len(total)), total)
     if not (suspect := share > _SHARE).any():
         return suspect
     from scipy.special import gammaincc
 
-    count, owner = portfolios.sum(n), portfolios.owner[chosen]
     # Without the largest, the noise is only this part of what it seemed. The smaller the sample,
     # the less that is to be trusted.
     left = np.minimum(ratio(total, count) * (1 - share), 1) * (1 + ratio(40, count))
-    distance = np.sqrt(size[chosen] * variation[chosen])
+    distance = np.sqrt(size * variation)
     most = np.where(has_zeros, 1e6, MOST_VARIATION)[owner]
-    shape = 1 / np.clip(variation[chosen] * left[owner], 1e-6, most)
+    shape = 1 / np.clip(variation * left[owner], 1e-6, most)
     chance = gammaincc(shape, shape * (1 + distance))
-    unlikely = np.bincount(owner, chance * count[owner] < _CHANCE, portfolios.count) > 0
+    unlikely = np.bincount(owner, chance * count[owner] < _CHANCE, len(total)) > 0
     return np.asarray(suspect & unlikely)
 
 

@@ -1,9 +1,8 @@
 """One fit in progress: its diagnostics so far, and the count of its sweeps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 import polars as pl
 
@@ -12,6 +11,7 @@ from polars_cred.diagnostics import Diagnostic
 from polars_cred.errors import ConvergenceError, counted
 from polars_cred.experience.layout import Layout
 from polars_cred.numerics.arrays import Index, Mask
+from polars_cred.shards.store import Shards
 
 
 @dataclass
@@ -25,8 +25,9 @@ class Run:
     # What a model's `_solve` has for the fit that a row for each key cannot hold.
     levels: dict[str, pl.DataFrame] = field(default_factory=dict)
     observed_points: pl.DataFrame | None = None
-    # Whatever else a model's `_solve` has for its `_contents`.
-    solution: Any = None
+    # False for a tariff that keeps only sums. It can then give its table in shards, to a product.
+    keeps_cells: bool = True
+    table: Callable[[], Shards] | None = None
 
     def sweeps(self, most: int) -> Iterator[int]:
         """Count an iteration's steps from 1."""

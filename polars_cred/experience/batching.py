@@ -4,7 +4,8 @@ Polars' streaming group-by keeps the rows of rarely seen keys until it ends. Wit
 is most of the rows, so it is ended after every batch.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import polars as pl
 
@@ -27,7 +28,8 @@ def reduce_in_batches(
 ) -> list[pl.DataFrame]:
     """Each layout's cells, from the output of `select_together`. Its query runs once."""
     parts: list[list[pl.DataFrame]] = [[] for _ in layouts]
-    for batch in _batches(rows, layouts[0], tick, most_bytes):
+    larger = partial(_batch_rows, layout=layouts[0], most_bytes=most_bytes)
+    for batch in batches_of(rows, BATCH_ROWS, tick, larger):
         for index, (layout, own) in enumerate(zip(layouts, parts, strict=True)):
             own.append(cells.reduce(part_of(batch.lazy(), index).collect(), layout))
         # Free the batch before the next one is read.
@@ -40,10 +42,16 @@ def reduce_in_batches(
     ]
 
 
-def _batches(
-    rows: pl.LazyFrame, layout: Layout, tick: Tick, most_bytes: int
+def batches_of(
+    rows: pl.LazyFrame,
+    size: int,
+    tick: Tick,
+    larger: Callable[[pl.DataFrame], float] | None = None,
 ) -> Iterator[pl.DataFrame]:
-    """At least one batch, if only an empty one. Closing this stops the query."""
+    """At least one batch, if only an empty one. Closing this stops the query.
+
+    If there is more than one, `larger` may choose another size from a sample of the rows.
+    """
     waiting: list[pl.DataFrame] = []
     count = total = 0
     limit: float | None = None
@@ -57,10 +65,10 @@ def _batches(
         waiting.append(chunk)
         tick(chunk.height)
         count, total = count + chunk.height, total + chunk.height
-        if limit is None and count >= BATCH_ROWS:
-            limit = _batch_rows(
-                pl.concat(waiting, rechunk=False).head(_SAMPLE_ROWS), layout, most_bytes
-            )
+        if limit is None and count >= size:
+            sample = pl.concat(waiting, rechunk=False).head(_SAMPLE_ROWS)
+            limit = larger(sample) if larger else size
+            del sample
         if limit is not None and count >= limit:
             count = 0
             yield take()

@@ -79,6 +79,10 @@ class Experience:
             path, "experience", _FORMAT_VERSION, manifest, {"cells": self._cells} | tables
         )
 
+    def _without_cells(self) -> "Experience":
+        parts = tuple(part._without_cells() for part in self._parts)
+        return replace(self, _cells=self._cells.clear(), _parts=parts)
+
     def __repr__(self) -> str:
         size = f"{counted(self.rows, 'row')} in {counted(self._cells.height, 'cell')}"
         return f"<Experience of {size}, by {self._recipe['keys']}>"

@@ -53,8 +53,18 @@ def combined(parts: Iterable[Numbers]) -> Numbers:
     return renumbered(*packed(parts))
 
 
+def one_of_each(numbers: Numbers) -> Index:
+    """A row for each number."""
+    codes, size = numbers
+    rows = np.empty(size, dtype=np.intp)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
 def in_order(cells: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
     """Sorted by the keys. If there are several, the labels' numbers are kept for `numbers_of`."""
+    if cells.is_empty():
+        return cells
     if len(keys) < 2:
         return cells if not keys or cells[keys[0]].is_sorted() else cells.sort(keys)
     cells = cells.with_columns(

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.expressions import as_float
-from polars_cred.common.frames import named
+from polars_cred.common.frames import named, with_names
 from polars_cred.diagnostics import Diagnostic, warn
 from polars_cred.errors import ConvergenceError, DataError
 from polars_cred.estimation import tables
@@ -17,7 +17,10 @@ from polars_cred.estimation.run import Run
 from polars_cred.experience.checked import assign_status, drop_invalid, sort_cells
 from polars_cred.experience.experience import Experience, recipe
 from polars_cred.experience.layout import Column, Layout
+from polars_cred.experience.numbering import in_order
+from polars_cred.experience.sharded import ShardedExperience
 from polars_cred.fit import Fit
+from polars_cred.models.product_sums import needs_frequency, with_table_sums
 from polars_cred.results.products.checks import product_diagnostics
 from polars_cred.results.products.combination import combination
 from polars_cred.results.products.roles import (
@@ -27,6 +30,8 @@ from polars_cred.results.products.roles import (
     stated_frequency,
 )
 from polars_cred.results.record import Record, Roles
+from polars_cred.shards.regrouping import FRAME
+from polars_cred.shards.store import Shards
 
 
 @overload
@@ -165,18 +170,37 @@ class Product(Model):
     def _table(self, experience: Experience, run: Run) -> pl.DataFrame:
         return self._fit(experience, run).table
 
+    def _takes_shards(self) -> bool:
+        return all(model._takes_shards() for model in self.models)
+
+    def _check_without_cells(self) -> None:
+        for model in self.models:
+            model._check_without_cells()
+
     def _fit(self, experience: Experience, run: Run) -> Record:
-        parts = [self._fit_part(place, own, run) for place, own in enumerate(experience._parts)]
-        roles, joint_cells, layout = decide_roles(parts), None, self._layout()
+        return self._fit_shards(ShardedExperience.of(experience), run)
+
+    def _fit_shards(self, experience: ShardedExperience, run: Run) -> Record:
+        fits = [self._fit_part(place, own, run) for place, own in enumerate(experience.parts)]
+        parts = [record for record, _ in fits]
+        roles, layout, joint = decide_roles(parts), self._layout(), None
         # The data may show that another part is the frequency, and an earlier release may have
         # summed other columns. The product is then put together as separate fits would be.
-        if roles.frequency == self._frequency_place() and experience._recipe == recipe(layout):
-            # The parts have reported the invalid rows.
-            cells = drop_invalid(assign_status(experience._cells, layout), layout)
-            joint_cells = self._solve(sort_cells(cells, layout), run)
-        record = combination(parts, roles, joint_cells)
+        is_frequency = roles.frequency == self._frequency_place()
+        if is_frequency and experience.outline._recipe == recipe(layout):
+            joint = experience.shards[0]
+            joint.tick = run.tick
+            joint.update(lambda shard: {FRAME: _joint_cells(shard[FRAME], layout)})
+        if run.keeps_cells:
+            record = combination(
+                parts, roles, None if joint is None else _in_one_frame(joint, layout)
+            )
+        else:
+            record, table = combination(parts, roles), fits[roles.frequency][1].table
+            frequency = table() if table and needs_frequency(record) else None
+            record = with_table_sums(record, frequency, joint)
         diagnostics = list(product_diagnostics(record))
-        if not record.table["weight"].count():
+        if not record.balance["weight"].count():
             problem = (
                 "The rows were not summed by the frequency's weight, "
                 "so the table lacks the exposures."
@@ -188,21 +212,18 @@ class Product(Model):
         run.diagnostics += record.diagnostics or []
         return record
 
-    def _fit_part(self, place: int, experience: Experience, run: Run) -> Record:
+    def _fit_part(self, place: int, experience: ShardedExperience, run: Run) -> tuple[Record, Run]:
         name, model = self.names[place], self.models[place]
-        own = Run(tick=run.tick, is_severity=self.frequency not in (None, place))
+        is_severity = self.frequency not in (None, place)
+        own = Run(tick=run.tick, is_severity=is_severity, keeps_cells=run.keeps_cells)
         try:
-            record = model._fit(experience, own)
+            record = model._fit_shards(experience, own)
         except (DataError, ConvergenceError) as error:
             run.diagnostics += own.diagnostics
             part = f"part {place + 1}" if name is None else repr(name)
             raise type(error)(f"In {part}: {error}") from None
         run.nothing_fitted = run.nothing_fitted or own.nothing_fitted
-        return _with_name(record, name)
-
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
-        layout = self._layout()
-        return tables.named(cells.select(*layout.path, "n", "weight", "observed").collect(), layout)
+        return _with_name(record, name), own
 
     def _columns(self) -> list[str]:
         return []
@@ -213,3 +234,19 @@ class Product(Model):
     def __repr__(self) -> str:
         parts = zip(self.names, self.models, strict=True)
         return f"combine({', '.join(f'{n}={m!r}' if n else repr(m) for n, m in parts)})"
+
+
+def _joint_cells(merged: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    # The parts have reported the invalid rows.
+    cells = sort_cells(drop_invalid(assign_status(merged, layout), layout), layout)
+    return tables.named(cells.select(*layout.path, "n", "weight", "observed").collect(), layout)
+
+
+def _in_one_frame(joint: Shards, layout: Layout) -> pl.DataFrame:
+    """Each shard is in the order of the keys already."""
+    frames: list[pl.DataFrame] = joint.total(lambda shard: [shard[FRAME]])
+    first, *others = frames
+    if not others:
+        return first
+    cells = in_order(pl.concat(with_names(each, layout.path) for each in frames), layout.path)
+    return tables.named(cells.select(*layout.path, "n", "weight", "observed"), layout)

@@ -25,18 +25,18 @@ def indicators(codes: Index, size: int) -> Columns:
     """A column for each level."""
     from scipy import sparse
 
-    entries = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+    entries = np.ones(len(codes)), codes.astype(np.intp), np.arange(len(codes) + 1)
     return sparse.csr_array(entries, shape=(len(codes), size))
 
 
-def side_by_side(values: Array, portfolio: Index) -> Columns:
+def side_by_side(values: Array, portfolio: Index, portfolios: int) -> Columns:
     """These columns once for each portfolio, on its own rows."""
     from scipy import sparse
 
     rows, width = values.shape
     places = (portfolio[:, None] * width + np.arange(width)).ravel()
     entries = values.ravel().copy(), places, np.arange(rows + 1) * width
-    return sparse.csr_array(entries, shape=(rows, (portfolio[-1] + 1) * width))
+    return sparse.csr_array(entries, shape=(rows, portfolios * width))
 
 
 @dataclass
@@ -46,6 +46,12 @@ class NormalEquations:
     diagonal: Vector
     cross: Columns
     rest: Columns
+
+    def __add__(self, other: "NormalEquations") -> "NormalEquations":
+        """The equations of both sets of cells."""
+        return NormalEquations(
+            self.diagonal + other.diagonal, self.cross + other.cross, self.rest + other.rest
+        )
 
     def penalise(self, largest: Vector, others: Sequence[Array]) -> None:
         """Add the priors' precisions. Those of the others are blocks, or their diagonals."""

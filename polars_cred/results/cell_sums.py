@@ -5,16 +5,20 @@ They grow with the levels and not with the cells, so a fit can keep them in plac
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
-from polars_cred.numerics.arrays import Codes, Index, Vector
-from polars_cred.numerics.batches import slices, total
+from polars_cred.numerics.arrays import Array, Index, Vector
 from polars_cred.numerics.segments import ratio
+from polars_cred.shards import batches
+from polars_cred.shards.batches import Batch
+from polars_cred.shards.regrouping import FRAME, summed_by
+from polars_cred.shards.store import Shard, Shards
 
-# A two-way table is summed in full if it has at most this many entries for each cell, or in all.
-_DENSE_SHARE, _DENSE_SIZE = 1, 1_000_000
+if TYPE_CHECKING:
+    from polars_cred.results.record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,89 +34,94 @@ class CellSums:
     pairs: dict[tuple[int, int], pl.DataFrame]
 
 
+def row_column(factor: int) -> str:
+    """The column with each cell's row of the factor's levels, or −1."""
+    return f"row_{factor}"
+
+
 @dataclass(frozen=True, eq=False)
 class CodedCells:
-    """A tariff's cells that have a working weight, in the order of their portfolios."""
+    """A tariff's cells that have a working weight.
 
-    portfolio: Index
-    portfolios: int
-    # For each factor: each cell's row of its levels, or −1; and where each portfolio's rows start.
-    codes: list[Codes]
+    The shards have each cell's `portfolio`, `row_<i>`, `weight`, `working` weight, `regressor_<i>`
+    and any `base` rate.
+    """
+
+    shards: Shards
+    # For each factor, where each portfolio's rows of its levels start.
     starts: list[Index]
-    weight: Vector
-    working: Vector
+    # For each portfolio: its dispersion, and each regressor's barycentre.
     dispersion: Vector
-    base_rate: Vector | None
-    # For each regressor: its values, and each portfolio's barycentre.
-    regressors: list[tuple[Vector, Vector]]
+    barycentres: list[Vector]
+
+    @classmethod
+    def of(cls, shards: Shards, record: "Record", dispersion: Vector) -> "CodedCells":
+        predictor = record.predictor
+        starts = [term.starts(record.portfolio_keys) for term in predictor.factors]
+        return cls(shards, starts, dispersion, [term.barycentres for term in predictor.slopes])
 
     def sums(self) -> CellSums:
         """Without any pairs."""
-        lines = [x - barycentre[self.portfolio] for x, barycentre in self.regressors]
-        weighted = {f"line_{i}": self.working * line for i, line in enumerate(lines)}
-        levels = []
-        for codes, starts in zip(self.codes, self.starts, strict=True):
-            places, size = codes.astype(np.intp), int(starts[-1])
-            base = np.ones(size)
-            if self.base_rate is not None:
-                expected = _summed(places, self.weight * self.base_rate, size)
-                base = ratio(expected, _summed(places, self.weight, size))
-            columns = {"working": self.working} | weighted
-            sums = {name: _summed(places, each, size) for name, each in columns.items()}
-            levels.append(pl.DataFrame(sums | {"base": base}))
-
-        columns = {"weight": self.weight, "working": self.working} | weighted
-        for i, one in enumerate(lines):
-            columns |= {
-                f"line_{i}_{j}": self.working * one * other for j, other in enumerate(lines)
-            }
-        totals = {n: _summed(self.portfolio, each, self.portfolios) for n, each in columns.items()}
-        totals["dispersion"] = np.full(self.portfolios, np.nan)
-        totals["dispersion"][self.portfolio] = self.dispersion
-        totals |= {f"usual_{i}": self._usual(x) for i, (x, _) in enumerate(self.regressors)}
-        return CellSums(pl.DataFrame(totals), tuple(levels), {})
+        levels = tuple(map(self._by_level, range(len(self.starts))))
+        return CellSums(self._by_portfolio(), levels, {})
 
     def pair(self, first: int, second: int) -> pl.DataFrame:
         """The two-way table of the working weights, without its empty entries."""
-        starts = self.starts[second]
-        width = int(np.diff(starts).max())
-        size = int(self.starts[first][-1]) * width
-
-        def entries(cells: slice) -> tuple[Index, Vector]:
-            rows, columns = self.codes[first][cells], self.codes[second][cells]
-            keys, working = rows * np.intp(width) + columns, self.working[cells]
-            if self.portfolios > 1:
-                # Two levels only meet within a portfolio, so columns are counted from its first.
-                keys -= starts[self.portfolio[cells]]
-            if min(rows.min(initial=0), columns.min(initial=0)) >= 0:
-                return keys, working
-            placed = (rows >= 0) & (columns >= 0)
-            return keys[placed], working[placed]
-
-        if size <= _DENSE_SHARE * len(self.working) + _DENSE_SIZE:
-            batches = slices(len(self.working), size)
-            totals = total(lambda cells: np.bincount(*entries(cells), size).astype(float), batches)
-            keys, totals = np.flatnonzero(totals), totals[totals != 0]
-        else:
-            keys, working = entries(slice(None))
-            keys, places = np.unique(keys, return_inverse=True)
-            totals = np.bincount(places, working).astype(float)
-        row, column = np.divmod(keys, width)
-        column += starts[np.searchsorted(self.starts[first], row, "right") - 1]
-        table = pl.DataFrame({"row": row, "column": column, "working": totals})
+        down, across = ((row_column(place), self.starts[place]) for place in (first, second))
+        row, column, working = batches.two_way_sums(self.shards, down, across, "working")
+        table = pl.DataFrame({"row": row, "column": column, "working": working})
         return table.cast({"row": pl.UInt32, "column": pl.UInt32, "working": pl.Float64})
 
-    def _usual(self, values: Vector) -> Vector:
+    def _by_level(self, place: int) -> pl.DataFrame:
+        barycentres, size = self.barycentres, int(self.starts[place][-1])
+
+        def sums_of(batch: Batch) -> Array:
+            working = batch["working"]
+            summands = [working, *(working * line for line in _lines(batch, barycentres))]
+            if "base" in batch:
+                summands += [batch["weight"] * batch["base"], batch["weight"]]
+            # A cell whose row is −1 counts nowhere.
+            return batches.counted(batch[row_column(place)] + np.intp(1), summands, size + 1)[:, 1:]
+
+        names = ["working", *(f"line_{index}" for index in range(len(barycentres)))]
+        sums, rated = np.split(batches.total(self.shards, sums_of, size), [len(names)])
+        base = ratio(*rated) if len(rated) else np.ones(size)
+        return pl.DataFrame(dict(zip(names, sums, strict=True)) | {"base": base})
+
+    def _by_portfolio(self) -> pl.DataFrame:
+        barycentres, slopes = self.barycentres, range(len(self.barycentres))
+
+        def summands(batch: Batch) -> list[Vector]:
+            working, lines = batch["working"], _lines(batch, barycentres)
+            squares = (working * one * other for one in lines for other in lines)
+            return [batch["weight"], working, *(working * line for line in lines), *squares]
+
+        names = ["weight", "working", *(f"line_{i}" for i in slopes)]
+        names += [f"line_{i}_{j}" for i in slopes for j in slopes]
+        sums = batches.sums_by(self.shards, "portfolio", len(self.dispersion), summands)
+        totals = dict(zip(names, sums, strict=True))
+        totals["dispersion"] = np.where(totals["working"] > 0, self.dispersion, np.nan)
+        return pl.DataFrame(totals | {f"usual_{index}": self._usual(index) for index in slopes})
+
+    def _usual(self, regressor: int) -> Vector:
         """Each portfolio's value of most weight. Of several, it is the lowest."""
-        cells = pl.DataFrame({"portfolio": self.portfolio, "x": values.round(9), "w": self.weight})
-        totals = cells.group_by("portfolio", "x").sum().sort("x")
-        # Rounded, so that equal weights stay equal however their sums were taken.
-        heaviest = pl.col("x").get(pl.col("w").round_sig_figs(12).arg_max())
-        best, usual = totals.group_by("portfolio").agg(heaviest), np.zeros(self.portfolios)
-        usual[best["portfolio"].to_numpy()] = best["x"].to_numpy()
+
+        def values(shard: Shard) -> Shard:
+            x = shard[f"regressor_{regressor}"].round(9)
+            return {FRAME: pl.DataFrame({"of": shard["portfolio"], "x": x, "w": shard["weight"]})}
+
+        def heaviest(*frames: pl.DataFrame) -> pl.DataFrame:
+            # Rounded, so that equal weights stay equal however their sums were taken.
+            w = pl.col("w").round_sig_figs(12)
+            tied = pl.concat(frames).filter(w == w.max().over("of"))
+            return tied.group_by("of").agg(pl.min("x"), pl.max("w"))
+
+        totals = summed_by(self.shards.map(values), ["of", "x"])
+        best = totals.total(lambda shard: heaviest(shard[FRAME]), heaviest)
+        usual = np.zeros(len(self.dispersion))
+        usual[best["of"].to_numpy()] = best["x"].to_numpy()
         return usual
 
 
-def _summed(places: Index, values: Vector, size: int) -> Vector:
-    """A cell whose place is −1 counts nowhere."""
-    return np.bincount(places + 1, values, size + 1)[1:].astype(float)
+def _lines(batch: Batch, barycentres: list[Vector]) -> list[Vector]:
+    return [batch[f"regressor_{i}"] - batch.spread(each) for i, each in enumerate(barycentres)]

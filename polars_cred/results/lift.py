@@ -10,6 +10,7 @@ from polars_cred.results.record import Record
 SUMS = ("weight", "actual", "expected")
 # These can be joined into any number of equal bands up to 10, and into 12, 15 or 20.
 _NARROW_BANDS = 2_520
+_MOST_ESTIMATES = 100_000
 
 
 def fitted_lift(record: Record) -> pl.DataFrame | None:
@@ -19,14 +20,30 @@ def fitted_lift(record: Record) -> pl.DataFrame | None:
         return record.lift
     if not (table["observed"].count() and record.balance["premium"].count()):
         return None
+    return narrow_bands(of_rows(table))
+
+
+def of_rows(table: pl.DataFrame) -> pl.DataFrame:
+    """The sums of a table's rows, with their estimate as the `order`."""
     cells = pl.DataFrame({name: table[name] for name in ("estimate", "weight", "observed")})
     weight = pl.col("weight")
-    sums = cells.drop_nulls().select(
-        weight,
+    return cells.drop_nulls().select(
+        order="estimate",
+        weight=weight,
         actual=weight * pl.col("observed"),
         expected=weight * pl.col("estimate"),
-        order="estimate",
     )
+
+
+def merged(parts: list[pl.DataFrame]) -> pl.DataFrame:
+    """Several results of `of_rows`. If they have many rows, close estimates count as one."""
+    sums = pl.concat(parts)
+    if sums.height <= _MOST_ESTIMATES:
+        return sums
+    return sums.group_by(pl.col("order").round_sig_figs(4)).agg(pl.sum(*SUMS))
+
+
+def narrow_bands(sums: pl.DataFrame) -> pl.DataFrame:
     return in_bands(sums, [], _NARROW_BANDS)
 
 

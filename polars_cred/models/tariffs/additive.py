@@ -7,14 +7,15 @@ import numpy as np
 
 from polars_cred.common import arguments
 from polars_cred.estimation.run import Run
-from polars_cred.models.tariffs import identification
 from polars_cred.models.tariffs.credible import CredibilityTariff
-from polars_cred.models.tariffs.reml import GivenVariances, reml
-from polars_cred.models.tariffs.solution import Failure, Solution, by_place, each_portfolio
-from polars_cred.models.tariffs.solver import Solver
-from polars_cred.models.tariffs.structures import AdditiveStructure, TariffStructure
+from polars_cred.models.tariffs.solver import identification
+from polars_cred.models.tariffs.solver.reml import GivenVariances, reml
+from polars_cred.models.tariffs.solver.solution import Failure, Solution, by_place, each_portfolio
+from polars_cred.models.tariffs.solver.structures import AdditiveStructure, TariffStructure
+from polars_cred.models.tariffs.solver.sweeps import Solver
 from polars_cred.models.tariffs.terms.fixed import Fixed
 from polars_cred.models.tariffs.terms.shrunk import Shrunk, between_parts
+from polars_cred.models.tariffs.terms.term import Term
 from polars_cred.numerics.arrays import Array
 
 
@@ -67,6 +68,13 @@ class Additive(CredibilityTariff):
         if self.method == "reml" and self.within_variance == 0:
             raise ValueError('method="reml" needs a `within_variance` above 0.')
 
+    def _check_without_cells(self) -> None:
+        if self.method == "reml":
+            raise ValueError(
+                'method="reml" needs all the cells at once, so it cannot go with cells=False. '
+                'Use method="iterative", or keep the cells.'
+            )
+
     def _within(self) -> float | None:
         return self.within_variance
 
@@ -92,7 +100,7 @@ class Additive(CredibilityTariff):
         )
         for (index, term), variance in zip(shrunk.items(), found, strict=True):
             if term.variance is None:
-                terms[index] = replace(term, variance=by_place(variance, cells))
+                terms[index] = replace(term, variance=by_place(variance, cells)).on(term.context)
         too_few = np.isnan(within)
         noise = by_place(np.where(too_few, 1.0, within), cells)
         solution = super()._solution(replace(solver, terms=terms, within=noise), run)
@@ -104,7 +112,9 @@ class Additive(CredibilityTariff):
         cells = solver.cells
         within = each_portfolio(given.within, cells)
         if given.within is None:
-            terms = [Fixed(t.name, t.columns) if t.shrinks else t for t in solver.terms]
+            terms: list[Term] = [
+                Fixed(term.name, term.columns).on(term.context) for term in solver.terms
+            ]
             aliased = identification.aliased(cells, identification.fixed_among(terms))
             classical = super()._solution(
                 Solver(cells, AdditiveStructure(), terms, None, None, aliased), run
@@ -115,10 +125,8 @@ class Additive(CredibilityTariff):
             factor, collective = cells.factors[index], each_portfolio(None, cells)
             if solver.collective is not None:
                 collective = np.where(solver.offset_term == index, solver.collective, np.nan)
-            u, levels = factor.sum(cells.weight), factor.levels
-            spread, noise = between_parts(
-                levels, u, factor.sum(cells.loss) / u, levels.owner, collective
-            )
+            (u, loss), levels = cells.level_totals[index], factor.levels
+            spread, noise = between_parts(levels, u, loss / u, levels.owner, collective)
             found.append(spread - noise * within)
         return np.array(found)
 

@@ -11,8 +11,9 @@ import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
-from polars_cred.common.frames import in_memory
-from polars_cred.estimation.contract import Dates, FitContents
+from polars_cred.diagnostics import MOST_EXAMPLES
+from polars_cred.estimation import building
+from polars_cred.estimation.contract import Dates
 from polars_cred.estimation.diagnosis import (
     NEGATIVE_ESTIMATES,
     Diagnosis,
@@ -21,26 +22,28 @@ from polars_cred.estimation.diagnosis import (
     only_one,
 )
 from polars_cred.estimation.model import Model
-from polars_cred.estimation.run import Run
+from polars_cred.estimation.run import Run, naming_portfolios
 from polars_cred.estimation.variance import weight
 from polars_cred.experience.covariates import with_regressors
-from polars_cred.experience.experience import Experience
+from polars_cred.experience.experience import Experience, older_estimator
 from polars_cred.experience.layout import Layout
-from polars_cred.experience.numbering import in_order
 from polars_cred.experience.rules import not_negative
-from polars_cred.models.tariffs import large_claims
-from polars_cred.models.tariffs.chance_slopes import chance_slopes
+from polars_cred.experience.sharded import ShardedExperience
+from polars_cred.models.tariffs import table
+from polars_cred.models.tariffs.cells.coding import coded
+from polars_cred.models.tariffs.cells.tariff_cells import TariffCells
+from polars_cred.models.tariffs.checks import large_claims
+from polars_cred.models.tariffs.checks.chance_slopes import chance_slopes
 from polars_cred.models.tariffs.outcome import Outcome
-from polars_cred.models.tariffs.portfolios import Problem, solve_portfolios
-from polars_cred.models.tariffs.solution import Failure, Solution
-from polars_cred.models.tariffs.solver import Solver
-from polars_cred.models.tariffs.structures import TariffStructure
-from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms.slopes import Slopes
-from polars_cred.models.tariffs.terms.term import Term, Value
-from polars_cred.results.effects import table_with_effects
+from polars_cred.models.tariffs.solver.portfolios import Problem
+from polars_cred.models.tariffs.solver.solution import Failure, Solution
+from polars_cred.models.tariffs.solver.structures import TariffStructure
+from polars_cred.models.tariffs.solver.sweeps import Solver
+from polars_cred.models.tariffs.terms import regressors
+from polars_cred.models.tariffs.terms.term import Term, TermContext, Value
 from polars_cred.results.record import Record
 from polars_cred.results.terms.slope import REGRESSORS_EFFECT
+from polars_cred.shards.regrouping import FRAME
 
 Factors = str | Sequence[str | Sequence[str]]
 
@@ -55,6 +58,11 @@ def factor_columns(argument: str, factors: Factors) -> dict[str, tuple[str, ...]
     if not len(columns) == len(named) == len(set(map(frozenset, columns))):
         raise ValueError(f"`{argument}` names a factor twice: {list(listed)}.")
     return named
+
+
+def placed(terms: Sequence[Term], cells: TariffCells, structure: TariffStructure) -> list[Term]:
+    """The terms on all of a fit's cells."""
+    return [t.on(TermContext(structure, cells, cells.cells, i)) for i, t in enumerate(terms)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,14 +95,14 @@ class Tariff(Model):
         return False
 
     def _solution(self, solver: Solver, run: Run) -> Solution:
-        return solver.solve(max(self.tolerance, solver.enough), run.sweeps(self.max_iterations))
+        return solver.solve(max(self.tolerance, solver.enough), range(1, self.max_iterations + 1))
 
     def _prepare(self, cells: pl.LazyFrame) -> pl.LazyFrame:
-        """Add the solver's `w`, `x` and `squares`, the `capped` loss, and the `base` rate."""
-        return cells.with_columns(w=weight, x="observed", capped="loss", base=1.0)
+        """Add the solver's `w`, `x` and `squares`, the `capped` loss, and any `base` rate."""
+        return cells.with_columns(w=weight, x="observed", capped="loss")
 
     def _outcome(self, tariff_cells: TariffCells, problem: Problem) -> Outcome:
-        return Outcome(tariff_cells, problem.placed, solve_portfolios(tariff_cells, problem))
+        return Outcome.of(tariff_cells, problem)
 
     def _values(self, outcome: Outcome) -> list[Value]:
         """The parameters that belong to no term, but for the collective and the iterations."""
@@ -109,10 +117,6 @@ class Tariff(Model):
     @property
     def _regressors(self) -> tuple[str, ...]:
         return arguments.names("regressors", self.regressors, optional=True)
-
-    def _terms(self) -> list[Term]:
-        slopes = Slopes("regressors", self._regressors, self._structure.multiplies)
-        return [*self._factor_terms(), *[slopes] * bool(self._regressors)]
 
     def _key_names(self) -> tuple[str, ...]:
         if not self._factors:
@@ -141,38 +145,52 @@ class Tariff(Model):
                 f"Column {name!r} is a regressor, so it cannot be a factor or `by` too."
             )
 
-    def _table(self, experience: Experience, run: Run) -> pl.DataFrame:
-        return table_with_effects(self._fit(experience, run))
+    def _takes_shards(self) -> bool:
+        return True
 
     def _fit(self, experience: Experience, run: Run) -> Record:
-        """The slopes are checked last, since their standard errors come from the fit."""
-        record = super()._fit(experience, run)
-        if not self._regressors:
-            return record
-        outcome: Outcome = run.solution
-        run.diagnostics += chance_slopes(record, outcome.tariff_cells.deviation)
-        return replace(record, diagnostics=list(run.diagnostics))
+        return self._fit_shards(ShardedExperience.of(experience), run)
 
-    def _solve(self, cells: pl.LazyFrame, run: Run) -> pl.DataFrame:
-        layout, frame = self._layout(), in_memory(self._prepare(cells))
-        frame = in_order(frame, layout.path) if layout.regressors else frame
-        tariff_cells, terms = TariffCells(frame, layout, self._structure), self._terms()
+    def _fit_shards(self, experience: ShardedExperience, run: Run) -> Record:
+        layout, (shards,) = self._layout(), experience.shards
+        shards.tick = run.tick
+        run.diagnostics += older_estimator(experience.outline, layout)
+        factors = list(self._factors.values())
+        tariff_cells = coded(shards, layout, factors, self._prepare, run.diagnostics)
         problem = Problem(
             self._structure,
-            tariff_cells.cells([]),
-            [],
+            placed(self._factor_terms(), tariff_cells, self._structure),
             self._within(),
             self._collective(),
             partial(self._solution, run=run),
-        ).with_terms(tariff_cells, terms)
-        run.solution = outcome = self._outcome(tariff_cells, problem)
+        )
+        with naming_portfolios(tariff_cells.portfolio_keys.lazy(), layout):
+            outcome = self._outcome(tariff_cells, problem)
         shortages = self._shortages(outcome)
         self._diagnose(Diagnosis(outcome.portfolios, layout, run, shortages), outcome)
-        return outcome.table()
+        record = self._record(outcome, experience.outline._dates, run)
+        if not self._regressors:
+            return record
+        # The slopes are checked last, since their standard errors come from the record.
+        run.diagnostics += chance_slopes(record, tariff_cells.deviation)
+        return replace(record, diagnostics=list(run.diagnostics))
+
+    def _record(self, outcome: Outcome, dates: Dates, run: Run) -> Record:
+        contents, digest = (
+            outcome.contents(self._values(outcome), dates),
+            outcome.tariff_cells.digest,
+        )
+        if run.keeps_cells:
+            solved, cells = table.whole_table(outcome)
+            return building.record(self, digest, solved, contents._replace(cells=cells), run)
+        shards, rows = table.table_in_shards(outcome)
+        run.table = lambda: shards.map(lambda shard: {FRAME: building.table(self, rows(shard))})
+        no_rows = shards.only([0]).total(lambda shard: rows(shard).clear())
+        record = building.record(self, digest, no_rows, contents, run)
+        return table.with_sums(record, outcome, shards, rows)
 
     def _shortages(self, outcome: Outcome) -> Iterator[Shortage]:
-        tariff_cells, failure = outcome.tariff_cells, outcome.solution.failure
-        cells = tariff_cells.portfolios.sum(tariff_cells.values("weight") > 0)
+        cells, failure = outcome.tariff_cells.totals["cells"], outcome.solution.failure
         yield no_observations(cells == 0)
         estimates = any(term.estimates_variance for term in outcome.terms)
         if estimates and isinstance(self._collective(), str):
@@ -218,28 +236,27 @@ class Tariff(Model):
             "Do not price new combinations.",
         )
         for term in outcome.terms:
-            term.diagnose(diagnosis, tariff_cells, solution)
+            term.diagnose(diagnosis, solution)
         large_claims.diagnose(diagnosis, outcome, self._within() is not None)
         if not self._structure.multiplies:
-            portfolios, negative = tariff_cells.portfolios, tariff_cells.rate < 0
+            # One more than a warning shows, so that it can tell that there are more.
+            cells = outcome.most_suspect(lambda batch: -batch["rate"], MOST_EXAMPLES + 1)
+            negative = np.isin(outcome.cells.places, cells["portfolio"])
             diagnosis.warn(
-                portfolios.any(negative) & ~portfolios.any(tariff_cells.values("loss") < 0),
+                negative & (tariff_cells.totals["recoveries"] == 0),
                 NEGATIVE_ESTIMATES,
                 "Use a multiplicative tariff, whose rates cannot be negative.",
                 column="the estimates",
-                rows=tariff_cells.suspects(np.flatnonzero(negative), diagnosis.layout.key_names),
+                rows=tariff_cells.suspect_cells(cells),
             )
 
     def _effect_columns(self) -> list[str]:
-        return [f"{term.name}_effect" for term in self._terms()]
+        slopes = [REGRESSORS_EFFECT] * bool(self._regressors)
+        return [*(f"{name}_effect" for name in self._factors), *slopes]
 
     def _columns(self) -> list[str | tuple[str, str]]:
         return [REGRESSORS_EFFECT] * bool(self._regressors)
 
     def _term_assumptions(self) -> list[str]:
-        return [line for term in self._terms() for line in term.assumptions()]
-
-    def _contents(self, solved: pl.DataFrame, dates: Dates, run: Run) -> FitContents:
-        outcome: Outcome = run.solution
-        outcome.tariff_cells.dates = dates
-        return outcome.contents(self._values(outcome))
+        factors = (line for term in self._factor_terms() for line in term.assumptions())
+        return [*factors, *regressors.assumptions(self._regressors, self._structure.multiplies)]

@@ -10,11 +10,12 @@ from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.experience.layout import Layout
 from polars_cred.models.buhlmann_straub import Collective, check_collective, describe_collective
-from polars_cred.models.tariffs import interactions, short_exposures
-from polars_cred.models.tariffs.base import Factors, Tariff, factor_columns
+from polars_cred.models.tariffs import pair_search
+from polars_cred.models.tariffs.base import Factors, Tariff, factor_columns, placed
+from polars_cred.models.tariffs.cells import short_exposures
+from polars_cred.models.tariffs.cells.tariff_cells import TariffCells
 from polars_cred.models.tariffs.outcome import Outcome
-from polars_cred.models.tariffs.portfolios import Problem
-from polars_cred.models.tariffs.tariff_cells import TariffCells
+from polars_cred.models.tariffs.solver.portfolios import Problem
 from polars_cred.models.tariffs.terms.fixed import Fixed
 from polars_cred.models.tariffs.terms.monotone import Decreasing, Increasing
 from polars_cred.models.tariffs.terms.shrunk import Shrunk
@@ -127,11 +128,13 @@ class CredibilityTariff(Tariff):
 
     def _outcome(self, tariff_cells: TariffCells, problem: Problem) -> Outcome:
         if self.interactions:
-            without = super()._outcome(tariff_cells, replace(problem, enough=_ENOUGH))
-            problem = problem.with_terms(
-                tariff_cells, interactions.found_in(without, self.interactions)
-            )
-        return super()._outcome(tariff_cells, problem)
+            without = Outcome.of(tariff_cells, replace(problem, enough=_ENOUGH))
+            if found := pair_search.found_in(without, self.interactions):
+                tariff_cells, numbers = tariff_cells.with_factors([t.numbering() for t in found])
+                more = [replace(t, cells=n - 1) for t, n in zip(found, numbers, strict=True)]
+                terms = placed([*problem.terms, *more], tariff_cells, self._structure)
+                problem = replace(problem, terms=terms)
+        return Outcome.of(tariff_cells, problem)
 
     def _effect_columns(self) -> list[str]:
         return [*super()._effect_columns(), *[INTERACTIONS_EFFECT] * bool(self.interactions)]

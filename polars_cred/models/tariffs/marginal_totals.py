@@ -1,6 +1,6 @@
 """The classical method of marginal totals: a tariff whose factors are all fixed."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -8,18 +8,21 @@ import numpy as np
 from polars_cred.common import arguments
 from polars_cred.estimation.diagnosis import Diagnosis
 from polars_cred.models.tariffs.base import Tariff
+from polars_cred.models.tariffs.cells.cells import Observations
+from polars_cred.models.tariffs.cells.tariff_cells import TariffCells
 from polars_cred.models.tariffs.outcome import Outcome
-from polars_cred.models.tariffs.portfolios import Problem
-from polars_cred.models.tariffs.structures import (
+from polars_cred.models.tariffs.solver.portfolios import Problem
+from polars_cred.models.tariffs.solver.structures import (
     AdditiveStructure,
     MultiplicativeStructure,
     TariffStructure,
 )
-from polars_cred.models.tariffs.tariff_cells import TariffCells
+from polars_cred.models.tariffs.terms import regressors
 from polars_cred.models.tariffs.terms.fixed import Fixed
 from polars_cred.models.tariffs.terms.term import Term, Value
 from polars_cred.numerics.arrays import Vector
 from polars_cred.numerics.segments import ratio
+from polars_cred.shards.batches import Batch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,26 +75,21 @@ class MarginalTotals(Tariff):
 
     def _outcome(self, tariff_cells: TariffCells, problem: Problem) -> Outcome:
         outcome = super()._outcome(tariff_cells, problem)
-        # Pearson's dispersion, which only the standard errors need.
-        squares = _squares(tariff_cells)
-        pearson = (
-            ratio(squares, tariff_cells.rate) if tariff_cells.structure.multiplies else squares
+        multiplies = outcome.structure.multiplies
+        (pearson,) = outcome.cells.by_portfolio(
+            lambda batch: [ratio(_squares(batch), batch["rate"]) if multiplies else _squares(batch)]
         )
-        tariff_cells.dispersion = tariff_cells.portfolios.sum(pearson) / _freedom(outcome)
-        return outcome
+        # Only the standard errors need the dispersion.
+        return replace(outcome, dispersion=pearson / _freedom(outcome))
 
     def _diagnose(self, diagnosis: Diagnosis, outcome: Outcome) -> None:
         super()._diagnose(diagnosis, outcome)
-        tariff_cells, effects, portfolios = (
-            outcome.tariff_cells,
-            _effects(outcome),
-            outcome.tariff_cells.portfolios,
+        effects, flat = _effects(outcome), outcome.cells.average
+        squares, spread = outcome.cells.by_portfolio(
+            lambda b: [_squares(b), b["w"] * (b["rate"] - b.spread(flat)) ** 2]
         )
-        weight = tariff_cells.values("weight")
-        flat = portfolios.spread(portfolios.mean(tariff_cells.values("x"), weight))
-        noise = effects * portfolios.sum(_squares(tariff_cells)) / _freedom(outcome)
+        noise = effects * squares / _freedom(outcome)
         # James and Stein's shrinking would save over a third of the rates' squared error.
-        spread = portfolios.sum(weight * (tariff_cells.rate - flat) ** 2)
         diagnosis.warn(
             3 * noise * (effects - 2) > spread * (effects + 1),
             "The levels are thin: much of the rates' spread is noise, and a flat rate may do "
@@ -103,34 +101,24 @@ class MarginalTotals(Tariff):
         return []
 
     def _assumptions(self) -> list[str]:
-        slopes = self._terms()[len(self._factors) :]
         return [
             f"{self.structure} effects, each with full credibility",
-            *(line for term in slopes for line in term.assumptions()),
+            *regressors.assumptions(self._regressors, self._structure.multiplies),
         ]
 
 
-def _squares(tariff_cells: TariffCells) -> Vector:
-    return (
-        tariff_cells.values("squares")
-        + tariff_cells.values("weight") * (tariff_cells.values("x") - tariff_cells.rate) ** 2
-    )
+def _squares(batch: Batch) -> Vector:
+    return Observations.of(batch).squares_about(batch["rate"])
 
 
 def _effects(outcome: Outcome) -> Vector:
     """How many were fitted, beside the collective."""
     pairs = zip(outcome.terms, outcome.solution.terms, strict=True)
     levels = sum(np.maximum(term.levels.sum(estimate.z) - 1, 0) for term, estimate in pairs)
-    return np.asarray(
-        levels + len(outcome.tariff_cells.layout.regressors) - outcome.solution.aliased
-    )
+    return np.asarray(levels + outcome.cells.slopes - outcome.solution.aliased)
 
 
 def _freedom(outcome: Outcome) -> Vector:
     """What they leave of the observations, or NaN if that is nothing."""
-    left = (
-        outcome.tariff_cells.portfolios.sum(outcome.tariff_cells.values("n"))
-        - _effects(outcome)
-        - 1
-    )
+    left = outcome.cells.totals.n - _effects(outcome) - 1
     return np.where(left > 0, left, np.nan)

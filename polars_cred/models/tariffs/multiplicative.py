@@ -11,10 +11,11 @@ from polars_cred.estimation.diagnosis import Diagnosis
 from polars_cred.estimation.variance import observed, weight
 from polars_cred.experience.base_rate import relative, relative_sums, with_base_rate
 from polars_cred.experience.layout import Layout
-from polars_cred.models.tariffs import short_exposures
+from polars_cred.models.tariffs.cells import short_exposures
+from polars_cred.models.tariffs.cells.tariff_cells import expected
 from polars_cred.models.tariffs.credible import CredibilityTariff
 from polars_cred.models.tariffs.outcome import Outcome
-from polars_cred.models.tariffs.structures import MultiplicativeStructure, TariffStructure
+from polars_cred.models.tariffs.solver.structures import MultiplicativeStructure, TariffStructure
 from polars_cred.models.tariffs.terms.term import Value
 
 
@@ -108,11 +109,8 @@ class Multiplicative(CredibilityTariff):
 
     def _diagnose(self, diagnosis: Diagnosis, outcome: Outcome) -> None:
         super()._diagnose(diagnosis, outcome)
-        tariff_cells = outcome.tariff_cells
-        loss = tariff_cells.portfolios.sum(tariff_cells.values("capped"))
-        premium = tariff_cells.portfolios.sum(
-            tariff_cells.values("weight") * tariff_cells.values("base") * tariff_cells.rate
-        )
+        loss = outcome.tariff_cells.totals["capped"]
+        (premium,) = outcome.cells.by_portfolio(lambda batch: [expected(batch) * batch["rate"]])
         if self.collective == "weighted":
             cure = "Leave out `collective`"
         else:

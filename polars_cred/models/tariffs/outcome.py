@@ -1,30 +1,57 @@
-"""A solved tariff as its table, and as what a fit keeps of it."""
+"""A solved tariff, and what a fit keeps of it beside its table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from polars_cred.common.expressions import quotient
-from polars_cred.estimation.contract import FitContents, Parameter
-from polars_cred.estimation.variance import weight
-from polars_cred.experience import covariates
-from polars_cred.experience.checked import starts_run
-from polars_cred.models.tariffs.solution import Solution
-from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms.slopes import Slopes
-from polars_cred.models.tariffs.terms.term import Term, Value
+from polars_cred.estimation.contract import Dates, FitContents, Parameter
+from polars_cred.models.tariffs.cells.blocks import level_column
+from polars_cred.models.tariffs.cells.cells import Cells
+from polars_cred.models.tariffs.cells.tariff_cells import TariffCells
+from polars_cred.models.tariffs.solver.portfolios import Problem, solve_portfolios
+from polars_cred.models.tariffs.solver.solution import Solution
+from polars_cred.models.tariffs.solver.structures import TariffStructure
+from polars_cred.models.tariffs.terms import regressors
+from polars_cred.models.tariffs.terms.term import Term, TermResult, Value
+from polars_cred.numerics.arrays import Vector
 from polars_cred.results.record import Predictor
 from polars_cred.results.terms.lookups import Lookup
-from polars_cred.results.terms.slope import REGRESSORS_EFFECT
+from polars_cred.shards import batches
+from polars_cred.shards.batches import Batch
+from polars_cred.shards.store import Shard
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """Its cells also have their `rate` before any base rate, and the GLM's `working` weight."""
+
     tariff_cells: TariffCells
+    structure: TariffStructure
     terms: list[Term]
     solution: Solution
+    # Each portfolio's noise, for the standard errors.
+    dispersion: Vector
+
+    @classmethod
+    def of(cls, tariff_cells: TariffCells, problem: Problem) -> "Outcome":
+        solution, structure = solve_portfolios(tariff_cells, problem), problem.structure
+        rates = solution.rates(tariff_cells.cells, structure.join)
+
+        def fitted(batch: Batch) -> Shard:
+            rate, working = rates.on(batch), batch["w"]
+            if structure.multiplies:
+                working = np.where(rate > 0, working * structure.weight_factor(rate), 0)
+            return {"rate": rate, "working": working}
+
+        batches.add_columns(tariff_cells.cells.shards, fitted)
+        return cls(tariff_cells, structure, problem.terms, solution, solution.within)
+
+    @property
+    def cells(self) -> Cells:
+        return self.tariff_cells.cells
 
     @cached_property
     def portfolios(self) -> pl.DataFrame:
@@ -32,78 +59,52 @@ class Outcome:
 
         The `estimate` is the smallest absolute rate of its cells with weight.
         """
-        cells = self.tariff_cells
-        portfolios, weights = cells.portfolios, cells.values("weight")
-        keys = {key: cells.frame[key].gather(portfolios.starts) for key in cells.layout.by}
-        extremes = {
-            "weight": portfolios.max(weights),
-            "loss": portfolios.max(np.abs(cells.values("loss"))),
-            "estimate": -portfolios.max(np.where(weights > 0, -np.abs(cells.rate), -np.inf)),
-        }
-        return pl.DataFrame(keys | extremes)
 
-    def table(self) -> pl.DataFrame:
-        """A row for each key."""
-        tariff_cells = self.tariff_cells
-        rate = tariff_cells.rate * tariff_cells.portfolios.spread(tariff_cells.loading)
-        estimate = pl.Series(rate, nan_to_null=True) * pl.col("base")
-        cells = tariff_cells.frame.with_columns(estimate=estimate)
-        for term, own in zip(self.terms, self.solution.terms, strict=True):
-            if isinstance(term, Slopes):
-                effect = pl.Series(REGRESSORS_EFFECT, own.effect[term.factor.codes])
-                return self._by_key(cells.with_columns(effect))
-        return cells
+        def values(batch: Batch) -> list[Vector]:
+            weight = batch["weight"]
+            return [weight, abs(batch["loss"]), np.where(weight > 0, -abs(batch["rate"]), -np.inf)]
 
-    def _by_key(self, cells: pl.DataFrame) -> pl.DataFrame:
-        """Regressors make several cells of a key, whose row has their means."""
-        layout, expected = self.tariff_cells.layout, weight * pl.col("base")
-        totals = ["n", "weight", "loss", *layout.row_totals, *layout.sums]
-        means = {
-            "observed": quotient(pl.sum("loss"), weight.sum()),
-            "estimate": pl.coalesce(
-                quotient((weight * pl.col("estimate")).sum(), weight.sum()), pl.mean("estimate")
-            ),
-            REGRESSORS_EFFECT: quotient(
-                (expected * pl.col(REGRESSORS_EFFECT)).sum(), expected.sum()
-            ).fill_null(self.tariff_cells.structure.neutral),
-        }
-        others = pl.exclude(*layout.path, *totals, *means).first()
-        rows = cells.group_by(layout.path, maintain_order=True).agg(
-            pl.sum(*totals), others, **means
-        )
-        return rows if layout.base_rate is None else rows.with_columns(base=covariates.mean("base"))
+        weight, loss, estimate = self.cells.most_by_portfolio(values)
+        extremes = pl.DataFrame({"weight": weight, "loss": loss, "estimate": -estimate})
+        return pl.DataFrame([*self.tariff_cells.portfolio_keys, *extremes])
 
-    def contents(self, own_values: list[Value]) -> FitContents:
+    @property
+    def known_dispersion(self) -> Vector:
+        """Without any loss, the data does not show its noise."""
+        return np.where(self.portfolios["loss"] > 0, self.dispersion, np.nan)
+
+    @cached_property
+    def results(self) -> list[TermResult]:
+        return [term.result(self.solution) for term in self.terms]
+
+    def contents(self, own_values: list[Value], dates: Dates) -> FitContents:
         tariff_cells, solution = self.tariff_cells, self.solution
-        pairs = list(zip(self.terms, solution.terms, strict=True))
+        slopes, of_slopes = regressors.result(
+            tariff_cells, solution, self.structure.multiplies, dates
+        )
+        # The slopes come after the user's factors, and before any interactions.
+        own, found = np.split(np.arange(len(self.terms)), [len(tariff_cells.level_keys)])
         values = [("collective", None, solution.collective), *own_values]
-        values += [value for term, own in pairs for value in term.parameters(tariff_cells, own)]
+        values += [value for index in own for value in self.results[index].parameters] + of_slopes
+        values += [value for index in found for value in self.results[index].parameters]
         values.append(("iterations", None, solution.iterations.astype(float)))
         names = [name for name, _, _ in values]
         values.sort(key=lambda value: names.index(value[0]))
         columns = pl.DataFrame({str(i): each for i, (_, _, each) in enumerate(values)})
 
         collective = Lookup((tariff_cells.lookup(solution.collective * tariff_cells.loading),))
-        terms = [each for term, estimate in pairs for each in term.fitted(tariff_cells, estimate)]
+        factors = [result.fitted for result in self.results]
+        terms = (collective, *factors[: len(own)], *slopes, *factors[len(own) :])
         return FitContents(
             self.portfolios.hstack(columns.fill_nan(None)),
             [Parameter(name, term, str(index)) for index, (name, term, _) in enumerate(values)],
-            Predictor((collective, *terms), tariff_cells.structure.multiplies),
+            Predictor(terms, self.structure.multiplies),
             levels={},
-            cells=self._cells(),
         )
 
-    def _cells(self) -> pl.DataFrame:
-        tariff_cells, layout = self.tariff_cells, self.tariff_cells.layout
-        row = starts_run(layout.path).cum_sum() - 1 if layout.regressors else pl.int_range(pl.len())
-        # Without any loss, the data does not show its noise.
-        dispersion = np.where(self.portfolios["loss"] > 0, tariff_cells.dispersion, np.nan)
-        cells = tariff_cells.frame.select(
-            *layout.regressors,
-            weight,
-            *["base"] * bool(layout.regressors and layout.base_rate),
-            row=row.cast(pl.UInt32),
-            working=pl.Series(tariff_cells.working),
-            dispersion=pl.Series(dispersion[tariff_cells.portfolios.owner], nan_to_null=True),
+    def most_suspect(self, score: Callable[[Batch], Vector], count: int) -> Shard:
+        """The portfolio, the levels and the `score` of each portfolio's top cells by that score."""
+        names = list(map(level_column, range(len(self.tariff_cells.level_keys))))
+        return batches.highest(
+            self.cells.shards, lambda b: {"score": score(b)} | {n: b[n] for n in names}, count
         )
-        return cells if np.all(tariff_cells.working > 0) else cells.filter(tariff_cells.working > 0)

@@ -36,9 +36,9 @@ def combination(
             f"One fit must have all the `by` columns, and they have {[part.by for part in parts]}."
         )
     keys = list(dict.fromkeys(key for part in parts for key in part.keys if key not in by))
-    table = _table(parts, roles, by + keys, joint_cells)
+    table = table_of(parts, roles, by + keys, joint_cells)
     counts = parts[roles.frequency].cell_counts
-    if counts is None and not _has_all(parts[roles.frequency], by + keys):
+    if counts is None and not has_all(parts[roles.frequency], by + keys):
         counts = next((part.cell_counts for part in parts if part.cell_counts), None)
     return Record(
         model="combine",
@@ -64,15 +64,15 @@ def combination(
     )
 
 
-def _has_all(part: Record, names: Sequence[str]) -> bool:
+def has_all(part: Record, names: Sequence[str]) -> bool:
     return {*part.by, *part.keys} == set(names)
 
 
-def _table(
+def table_of(
     parts: Sequence[Record], roles: Roles, names: list[str], joint_cells: pl.DataFrame | None
 ) -> pl.DataFrame:
     frequency = parts[roles.frequency]
-    if _has_all(frequency, names):
+    if has_all(frequency, names):
         cells = frequency.table
         if frequency.by + frequency.keys != names:
             cells = cells[_order(cells, names)]
@@ -88,11 +88,11 @@ def _table(
         observed = _looked_up(joint_cells, names, "observed", cells)
     elif roles.severity is not None:
         severity = parts[roles.severity]
-        same_cells = _has_all(frequency, names) and _has_all(severity, names)
+        same_cells = has_all(frequency, names) and has_all(severity, names)
         if same_cells and counts_agree(frequency, severity):
             counts, sizes = cells["observed"], _looked_up(severity.table, names, "observed", cells)
             observed = counts * sizes.zip_with(counts != 0, counts)
-    has_weights = joint_cells is not None or _has_all(frequency, names)
+    has_weights = joint_cells is not None or has_all(frequency, names)
     values = {name: cells[name] if has_weights else unknown for name in ("n", "weight")}
     values |= {"observed": observed, "estimate": estimate}
     return side_by_side([*keys, *pl.DataFrame(values)])
@@ -154,33 +154,46 @@ def _estimates(part: Record, cells: pl.DataFrame) -> pl.Series:
     )
 
 
-def _balance(
-    parts: Sequence[Record], roles: Roles, table: pl.DataFrame, by: list[str], keys: list[str]
-) -> pl.DataFrame:
-    weight, frequency = table["weight"], parts[roles.frequency]
-    unknown = weight.clear(table.height)
+def premiums(
+    parts: Sequence[Record], roles: Roles, table: pl.DataFrame, names: Sequence[str]
+) -> pl.Series:
+    """On each row of the product's table, whose keys are `names`. Null if they are not known."""
+    frequency = parts[roles.frequency]
     # A rate that varies within a cell gives an exact premium only if it is the frequency's, and
     # the frequency has every key.
     is_exact = not any(
-        part.predictor.varies_in_cells and not (part is frequency and _has_all(part, by + keys))
+        part.predictor.varies_in_cells and not (part is frequency and has_all(part, names))
         for part in parts
     )
-    premium = weight * table["estimate"] if is_exact else unknown
-    totals = balance([table[name] for name in by], weight, unknown, premium)
+    return table["weight"] * table["estimate"] if is_exact else table["weight"].clear(table.height)
+
+
+def _balance(
+    parts: Sequence[Record], roles: Roles, table: pl.DataFrame, by: list[str], keys: list[str]
+) -> pl.DataFrame:
+    weight, premium = table["weight"], premiums(parts, roles, table, by + keys)
+    totals = balance([table[name] for name in by], weight, weight.clear(table.height), premium)
     if table.is_empty():
         finest = next(part for part in parts if part.by == by)
         totals = finest.balance.with_columns(
             **dict.fromkeys(["weight", "loss", "premium"], pl.lit(None, pl.Float64))
         )
+    elif not weight.count():
+        totals = totals.with_columns(weight=pl.lit(None, pl.Float64))
+    return with_losses(totals, parts, roles, by)
+
+
+def with_losses(
+    totals: pl.DataFrame, parts: Sequence[Record], roles: Roles, by: list[str]
+) -> pl.DataFrame:
+    """A product's balance with the severity's losses, if it has those of each portfolio."""
     loss = totals["loss"].clear(totals.height)
     if roles.severity is not None and set((severity := parts[roles.severity]).by) == set(by):
         portfolios = [key.alias(name) for key, name in zip(totals, by, strict=False)]
         own = [severity.portfolio_keys[severity.by.index(name)] for name in by]
         loss = severity.balance["loss"].gather(matched_rows(own, portfolios))
-    return totals.with_columns(loss=loss).with_columns(
-        ratio=(pl.col("premium") / pl.col("loss")).fill_nan(None),
-        weight=pl.when(weight.count() > 0).then("weight"),
-    )
+    ratio = (pl.col("premium") / pl.col("loss")).fill_nan(None)
+    return totals.with_columns(loss=loss).with_columns(ratio=ratio)
 
 
 def _diagnostics(parts: Sequence[Record], roles: Roles) -> list[Diagnostic] | None:

@@ -4,14 +4,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import polars as pl
 
-from polars_cred.numerics.batches import compact
-from polars_cred.results.cell_sums import CellSums, CodedCells
+from polars_cred.results.cell_sums import CellSums, CodedCells, row_column
 from polars_cred.results.keys.labels import portfolio_of_rows
 from polars_cred.results.record import Record
 from polars_cred.results.terms.factors import PortfolioFactor
 from polars_cred.results.terms.slope import PortfolioSlope
+from polars_cred.shards.batches import compact
+from polars_cred.shards.store import InMemory
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,9 @@ class PortfolioTariff:
 class TariffSums:
     """The sums that a fit has kept, or else those of its cells, as they are asked for."""
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, record: Record, cells: CodedCells | None = None) -> None:
+        """`cells` are for a fit that is being made, and will not keep them."""
+        self._record, self._given = record, cells
         self.sums: CellSums = record.cell_sums or self._cells.sums()
 
     def pair(self, first: int, second: int) -> pl.DataFrame:
@@ -43,31 +46,22 @@ class TariffSums:
 
     @cached_property
     def _cells(self) -> CodedCells:
+        if self._given is not None:
+            return self._given
         record, cells, predictor = self._record, self._record.tariff_cells, self._record.predictor
-        rows = cells["row"].to_numpy()
-        codes = [
-            compact(term.rows_of(record.table), term.levels.height)[rows]
-            for term in predictor.factors
-        ]
-        base_rate = None
-        if predictor.base_rate is not None:
+        rows, count = cells["row"].to_numpy(), record.balance.height
+        portfolio = compact(portfolio_of_rows(record.table, len(record.by)).to_numpy(), count)[rows]
+        shard = {"portfolio": portfolio} | {
+            column.name: column.to_numpy() for column in cells.drop("row", "dispersion")
+        }
+        for place, term in enumerate(predictor.factors):
+            shard[row_column(place)] = compact(term.rows_of(record.table), term.levels.height)[rows]
+        if predictor.base_rate is not None and "base" not in shard:
             # Without regressors a cell is a row of the table, which has its base rate.
-            rates = cells["base"] if "base" in cells else record.table["base_rate"][rows]
-            base_rate = rates.to_numpy()
-        return CodedCells(
-            portfolio_of_rows(record.table, len(record.by)).to_numpy()[rows],
-            record.balance.height,
-            codes,
-            [term.starts(record.portfolio_keys) for term in predictor.factors],
-            cells["weight"].to_numpy(),
-            cells["working"].to_numpy(),
-            cells["dispersion"].to_numpy(),
-            base_rate,
-            [
-                (cells[f"regressor_{place}"].to_numpy(), term.barycentres)
-                for place, term in enumerate(predictor.slopes)
-            ],
-        )
+            shard["base"] = record.table["base_rate"][rows].to_numpy()
+        dispersion = np.full(count, np.nan)
+        dispersion[portfolio] = cells["dispersion"].to_numpy()
+        return CodedCells.of(InMemory([shard]), record, dispersion)
 
     def portfolios(self) -> Iterator[PortfolioTariff]:
         record, predictor = self._record, self._record.predictor

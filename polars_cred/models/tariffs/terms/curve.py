@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from polars_cred.models.tariffs.solution import Estimate, Solution, each_portfolio
-from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms.term import Term, Value
+from polars_cred.models.tariffs.solver.solution import Estimate, Solution, each_portfolio
+from polars_cred.models.tariffs.terms.term import Shrinkage, Term, Value
 from polars_cred.numerics import smoothing
 from polars_cred.numerics.arrays import Index, Vector
 from polars_cred.numerics.graphs import Graph
@@ -62,7 +61,7 @@ class Curve(Term):
     # Of a level's own departure, of the curve's steps, and of its trend. None: estimated.
     variances: tuple[float | None, float | None, float | None] = (None, None, None)
 
-    sets_level = True
+    shrinkage = Shrinkage.NEIGHBOURS
 
     @abstractmethod
     def _graph(self) -> tuple[Graph, Index]:
@@ -90,14 +89,11 @@ class Curve(Term):
             estimate.values[name] = each_portfolio(given, self.context.cells)
         return estimate
 
-    def update(self, solution: Solution, weight: Vector, residual: Vector) -> None:
-        structure, levels, estimate = (
-            self.context.structure,
-            self.levels,
-            self.estimate_in(solution),
-        )
+    def update(self, solution: Solution, estimate: Estimate) -> None:
+        structure, levels = self.context.structure, self.levels
         old, (graph, nodes) = structure.link(estimate.effect), self._placed
-        means = old + residual / weight
+        weight = estimate.weight
+        means = old + estimate.residual / weight
         noise = np.maximum(
             solution.within, _LEAST_NOISE * levels.sum(weight * means**2) / levels.sizes
         )
@@ -117,8 +113,9 @@ class Curve(Term):
         estimate.effect, estimate.z = structure.unlink(new - levels.spread(centre)), fit.z[nodes]
         estimate.details["curve"] = fit.curve - graph.nodes.spread(centre)
         estimate.values |= self._state.variances._replace(trend=fit.trend)._asdict()
+        estimate.variance = (1 - estimate.z) * levels.spread(estimate.values["own"])
 
-    def settle(self, solution: Solution) -> None:
+    def end_sweep(self, solution: Solution, estimate: Estimate) -> None:
         self._state.is_due = True
 
     @cached_property
@@ -133,7 +130,7 @@ class Curve(Term):
         if self.context.estimates_noise:
             # Where most levels are seen once, a level's own departure is one with the noise.
             given.own[
-                np.isnan(given.own) & (2 * self.levels.sizes > self.context.cells.observations)
+                np.isnan(given.own) & (2 * self.levels.sizes > self.context.cells.totals.n)
             ] = 0
         return _VarianceState(self._placed[0], given)
 
@@ -145,19 +142,12 @@ class Curve(Term):
         shares = estimate.z + reach * levels.spread(rest)
         return np.asarray(shares * levels.spread(ratio(total, levels.sum(shares))))
 
-    def posterior_variance(self, estimate: Estimate) -> Vector:
-        return np.asarray((1 - estimate.z) * self.levels.spread(estimate.values["own"]))
+    def finish(self, estimate: Estimate, offset: Vector) -> None:
+        structure, nodes = self.context.structure, self._placed[0].nodes
+        curve = structure.unlink(estimate.details.pop("curve"))
+        self._keep(estimate, structure.join(curve, nodes.spread(offset)))
 
-    def finish(self, estimate: Estimate) -> None:
-        self._keep(estimate, self.context.structure.unlink(estimate.details.pop("curve")))
-
-    def absorb(self, estimate: Estimate, offset: Vector) -> None:
-        super().absorb(estimate, offset)
-        estimate.details["complement"] = self.context.structure.join(
-            estimate.details["complement"], self.levels.spread(offset)
-        )
-
-    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
+    def _parameters(self, estimate: Estimate) -> list[Value]:
         return [(name, self.name, estimate.values[key]) for key, name in _PARAMETERS.items()]
 
     def _variance_table(self, estimate: Estimate) -> pl.DataFrame:

@@ -1,29 +1,26 @@
-"""A table of effects over the bands of two factors. `interactions.py` finds it and its variances.
+"""A table of effects over the bands of two factors. `pair_search.py` finds it and its variances.
 
 Its dense linear algebra takes one portfolio at a time.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 import polars as pl
 
 from polars_cred.common.frames import side_by_side
 from polars_cred.experience.numbering import Numbers
-from polars_cred.models.tariffs.bands import Bands
-from polars_cred.models.tariffs.cells import Factor
-from polars_cred.models.tariffs.solution import Estimate, Solution
-from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms.term import Term, Value
+from polars_cred.models.tariffs.cells.tariff_cells import Numbering, TariffCells
+from polars_cred.models.tariffs.solver.solution import Estimate, Solution
+from polars_cred.models.tariffs.terms.bands import Bands
+from polars_cred.models.tariffs.terms.term import Shrinkage, Term, TermResult, Value
 from polars_cred.numerics import interaction_prior
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.interaction_prior import InteractionPrior
-from polars_cred.numerics.segments import renumbered
 from polars_cred.results.terms.interaction import FittedInteraction
-from polars_cred.results.terms.term import FittedTerm
+from polars_cred.shards.batches import Batch
 
 _LONGEST_STEP = 1.5
 
@@ -36,29 +33,23 @@ class Interaction(Term):
     # For each of the fit's levels: its cell in its portfolio's table, or −1.
     cells: Index = field(default_factory=lambda: np.empty(0, dtype=np.intp))
 
-    can_be_parent, can_interact = False, False
-
-    def _cells_of(self, tariff_cells: TariffCells, rows: Index | slice) -> Index:
-        portfolio = tariff_cells.portfolios.owner[rows]
-        first, second = (side.of_level[side.factor.codes[rows]] for side in self.sides)
-        has_pair = np.isin(np.arange(tariff_cells.portfolios.count), list(self.tables))[portfolio]
-        placed = has_pair & (first >= 0) & (second >= 0)
-        return np.where(placed, first * self.sides[1].counts[portfolio] + second, -1)
+    shrinkage = Shrinkage.TABLE
 
     @property
     def _most(self) -> int:
         return max(table.size for table in self.tables.values())
 
-    def numbered(self, tariff_cells: TariffCells) -> Numbers:
-        codes = (
-            tariff_cells.portfolios.owner * (self._most + 1)
-            + self._cells_of(tariff_cells, slice(None))
-            + 1
-        )
-        return renumbered(codes, tariff_cells.portfolios.count * (self._most + 1))
+    def numbering(self) -> Numbering:
+        """Each cell's place in its portfolio's table, from 1. It is 0 for a cell outside it."""
+        sides, bound = self.sides, self._most + 1
+        has_pair = np.isin(np.arange(len(sides[0].counts)), list(self.tables))
 
-    def bound(self, tariff_cells: TariffCells, factor: Factor) -> Self:
-        return replace(self, cells=self._cells_of(tariff_cells, factor.example))
+        def numbers(batch: Batch) -> Numbers:
+            first, second = (side.of_cells(batch) for side in sides)
+            placed = batch.spread(has_pair) & (first >= 0) & (second >= 0)
+            return np.where(placed, first * batch.spread(sides[1].counts) + second + 1, 0), bound
+
+        return numbers
 
     def flat(self) -> Estimate:
         estimate = super().flat()
@@ -78,8 +69,8 @@ class Interaction(Term):
                 parts.append((index, rows, table, cells, table.covariance(cells, cells)))
         return parts
 
-    def update(self, solution: Solution, weight: Vector, residual: Vector) -> None:
-        structure, estimate = self.context.structure, self.estimate_in(solution)
+    def update(self, solution: Solution, estimate: Estimate) -> None:
+        structure, weight, residual = self.context.structure, estimate.weight, estimate.residual
         old = structure.link(estimate.effect)
         new, estimate.details["weights"] = np.zeros((2, len(old)))
         precision = weight / self.levels.spread(np.where(solution.within > 0, solution.within, 1))
@@ -96,7 +87,7 @@ class Interaction(Term):
             new = np.clip(new, old - _LONGEST_STEP, old + _LONGEST_STEP)
         estimate.effect, estimate.z = structure.unlink(new), self._z.copy()
 
-    def settle(self, solution: Solution) -> None:
+    def end_sweep(self, solution: Solution, estimate: Estimate) -> None:
         self._is_due[:] = True
 
     @cached_property
@@ -111,7 +102,7 @@ class Interaction(Term):
     def freedom(self, estimate: Estimate, z: Vector) -> Vector:
         return z
 
-    def finish(self, estimate: Estimate) -> None:
+    def finish(self, estimate: Estimate, offset: Vector) -> None:
         weights = estimate.details.pop("weights")
         for index, rows, table, cells, _ in self._parts:
             linked = table.covariance(np.arange(table.size), cells) @ weights[rows]
@@ -126,7 +117,7 @@ class Interaction(Term):
     def assumptions(self) -> list[str]:
         return []
 
-    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
+    def _parameters(self) -> list[Value]:
         return [
             (name, self.name, self._each(key))
             for name, key in [("between_variance", "own"), ("curve_variance", "pattern")]
@@ -137,8 +128,9 @@ class Interaction(Term):
         values[list(self.tables)] = [getattr(table, key) for table in self.tables.values()]
         return values
 
-    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
+    def result(self, solution: Solution) -> TermResult:
         """A row's two bands give two numbers, whose sum is its place in the table."""
+        tariff_cells, estimate = self.context.tariff_cells, solution.terms[self.context.index]
         having = np.array(sorted(self.tables))
         sizes = np.zeros(self.levels.count, dtype=np.intp)
         sizes[having] = [self.tables[place].size for place in having]
@@ -165,22 +157,22 @@ class Interaction(Term):
             self.name,
             self.context.structure.multiplies,
             self.columns,
-            levels=side_by_side([*tariff_cells.by(pl.Series(portfolio)), *labels, *sums, *values]),
+            levels=side_by_side([*tariff_cells.by(portfolio), *labels, *sums, *values]),
             bands=tuple(band_tables),
             ordered=(self.sides[0].ordered, self.sides[1].ordered),
             variances=variances.fill_nan(0),
         )
-        return [fitted]
+        return TermResult(fitted, self._parameters(), places)
 
     def _side(
         self, tariff_cells: TariffCells, side: Bands, having: Index, start: Index, step: Index
     ) -> Iterator[tuple[pl.DataFrame, list[str]]]:
         """For each portfolio: each band's leading level and its number, and the bands' labels."""
-        keys, owner = tariff_cells.keys(side.factor, [side.name])[-1], side.factor.levels.owner
+        keys, owner = tariff_cells.keys(side.index)[-1], side.factor.levels.owner
         for place in having.tolist():
             firsts, count = keys.filter(side.leads & (owner == place)), side.counts[place]
             number = pl.Series("number", start[place] + step[place] * np.arange(count), pl.Float64)
             # The band of all other levels has a null.
             padded = firsts.alias("key").extend_constant(None, count - len(firsts)).alias(side.name)
-            by = tariff_cells.by(pl.Series([place] * count))
+            by = tariff_cells.by(np.full(count, place))
             yield side_by_side([*by, padded, number]), side.labels(place, firsts)

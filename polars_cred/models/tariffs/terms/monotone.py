@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_cred.estimation.diagnosis import Diagnosis
-from polars_cred.models.tariffs.solution import Solution
-from polars_cred.models.tariffs.tariff_cells import TariffCells
+from polars_cred.models.tariffs.cells.blocks import level_column
+from polars_cred.models.tariffs.solver.solution import Solution
 from polars_cred.models.tariffs.terms.smooth import Smooth
 from polars_cred.numerics.arrays import Vector
+from polars_cred.shards.batches import maxima_by
 
 
 @dataclass
 class Increasing(Smooth):
-    direction, can_interact = "increasing", False
+    direction = "increasing"
 
     def _constrained(self, values: Vector, weight: Vector) -> Vector:
         from scipy.optimize import isotonic_regression
@@ -27,25 +28,34 @@ class Increasing(Smooth):
         rising = isotonic_regression(stacked, weights=weight).x - 2 * levels.owner
         return np.asarray(rising * levels.spread(span) + levels.spread(lowest))
 
-    def diagnose(self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution) -> None:
-        super().diagnose(diagnosis, tariff_cells, solution)
-        structure, factor, levels = self.context.structure, self.factor, self.levels
-        rate = np.zeros(factor.size)
-        for other, estimate in zip(self.context.cells.factors, solution.terms, strict=True):
-            level = other.codes[factor.example]
-            follows = ~self.context.cells.portfolios.any(level[factor.codes] != other.codes)
-            effect = structure.link(structure.usable(estimate.effect[level]))
-            rate += np.where(levels.spread(follows), effect, 0)
+    def diagnose(self, diagnosis: Diagnosis, solution: Solution) -> None:
+        super().diagnose(diagnosis, solution)
+        levels, rate = self.levels, self._with_followers(solution)
         steps = np.diff(rate, prepend=0) * (1 if self.direction == "increasing" else -1)
         steps[levels.starts] = 0
-        self.warn_of_levels(
+        self._warn_of_levels(
             diagnosis,
-            tariff_cells,
             steps < -1e-9 * levels.spread(levels.max(np.abs(rate))),
             f"{self.name!r} is to be {self.direction}, but another factor is made from it, such "
             "as its bands, and turns the rate the other way.",
             "Leave that factor out.",
         )
+
+    def _with_followers(self, solution: Solution) -> Vector:
+        """Each level's linked effect, plus that of every term that is the same on all its cells."""
+        cells, structure, levels = self.context.cells, self.context.structure, self.levels
+        linked = {i: structure.link(structure.usable(x)) for i, x in solution.effects.items()}
+        terms = [cells.effects(np.add, {index: each}) for index, each in linked.items()]
+        terms += [cells.effects(np.add, {}, slopes=solution.slopes)] * bool(cells.slopes)
+        extremes = maxima_by(
+            cells.shards,
+            level_column(self.context.index),
+            self.factor.size,
+            lambda batch: [sign * each.on(batch) for sign in (1, -1) for each in terms],
+        )
+        highest, minus_lowest = np.split(extremes, 2)
+        varies = [levels.any(each != 0) for each in highest + minus_lowest]
+        return np.asarray(np.where(levels.spread(np.array(varies), axis=1), 0, highest).sum(axis=0))
 
     def assumptions(self) -> list[str]:
         return [f"{super().assumptions()[0]}; {self.direction}"]

@@ -6,10 +6,8 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from polars_cred.estimation.diagnosis import (
-    Diagnosis,
-)
-from polars_cred.models.tariffs.solution import (
+from polars_cred.estimation.diagnosis import Diagnosis
+from polars_cred.models.tariffs.solver.solution import (
     Estimate,
     Failure,
     Given,
@@ -17,13 +15,11 @@ from polars_cred.models.tariffs.solution import (
     each_portfolio,
     variance_of,
 )
-from polars_cred.models.tariffs.structures import SMALLEST_EFFECT
-from polars_cred.models.tariffs.tariff_cells import TariffCells
-from polars_cred.models.tariffs.terms.term import Term, Value
+from polars_cred.models.tariffs.solver.structures import SMALLEST_EFFECT
+from polars_cred.models.tariffs.terms.term import Shrinkage, Term, TermResult, Value
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
 from polars_cred.results.terms.factors import ShrunkFactor
-from polars_cred.results.terms.term import FittedTerm
 
 
 @dataclass
@@ -31,18 +27,10 @@ class Shrunk(Term):
     variance: Given = None
     method: str = "iterative"
 
-    can_be_child = True
+    shrinkage = Shrinkage.NEUTRAL
 
     @property
     def estimates_variance(self) -> bool:
-        return self.variance is None
-
-    @property
-    def needs_repeats(self) -> bool:
-        return self.variance is None
-
-    @property
-    def carries(self) -> bool:
         return self.variance is None
 
     def flat(self) -> Estimate:
@@ -51,14 +39,10 @@ class Shrunk(Term):
         estimate.carried = np.zeros(self.levels.count)
         return estimate
 
-    def update(self, solution: Solution, weight: Vector, residual: Vector) -> Vector:
-        structure, levels, estimate = (
-            self.context.structure,
-            self.levels,
-            self.estimate_in(solution),
-        )
+    def update(self, solution: Solution, estimate: Estimate) -> Vector:
+        structure, levels = self.context.structure, self.levels
         neutral = structure.neutral
-        u, x = structure.margin(weight, residual, estimate.effect)
+        u, x = structure.margin(estimate.weight, estimate.residual, estimate.effect)
         if self.variance is None:
             spread, noise = self._parts(u, x)
             estimate.values["between"] = np.where(
@@ -69,6 +53,7 @@ class Shrunk(Term):
         between = variance_of(estimate)
         k = ratio(solution.within * structure.noise_factor(between), between)
         estimate.z = u / (u + levels.spread(k)) * levels.spread(between > 0)
+        estimate.variance = (1 - estimate.z) * levels.spread(between)
 
         centre = np.full(levels.count, neutral)
         if self.context.recentres:
@@ -81,11 +66,10 @@ class Shrunk(Term):
             solution.failure[levels.any(np.abs(new) < SMALLEST_EFFECT)] = Failure.NO_NOISE
         return centre
 
-    def settle(self, solution: Solution) -> None:
+    def end_sweep(self, solution: Solution, estimate: Estimate) -> None:
         """A parent's variance needs its children's, so it is found here for the next sweep."""
         if self.variance is None and self._has_child.any():
             assert self.context.nesting is not None
-            estimate = self.estimate_in(solution)
             spread, noise = self._parts(
                 *self.context.nesting.with_children(solution, self.context.index)
             )
@@ -110,18 +94,13 @@ class Shrunk(Term):
         assert self.context.nesting is not None
         return self.context.nesting.has_child(self.context.index)
 
-    def posterior_variance(self, estimate: Estimate) -> Vector:
-        return np.asarray((1 - estimate.z) * self.levels.spread(variance_of(estimate)))
-
-    def moments(self, estimate: Estimate) -> Vector | None:
-        return estimate.values["between"] if self.variance is None else None
-
-    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
+    def result(self, solution: Solution) -> TermResult:
+        estimate = solution.terms[self.context.index]
         structure, between = self.context.structure, variance_of(estimate)
         variance = self.levels.spread(between / structure.noise_factor(between))
         # Of the effect's logarithm, about the fit, where effects multiply.
         variance = variance / structure.weight_factor(
-            estimate.effect * self.levels.spread(tariff_cells.scale)
+            estimate.effect * self.levels.spread(solution.scale)
         )
         pull = np.zeros_like(estimate.z)
         if self.variance is None:
@@ -129,22 +108,21 @@ class Shrunk(Term):
             error = np.sqrt(ratio(2, self.levels.sum(estimate.z**2)))
             pull = self.levels.spread(error) * (1 - estimate.z) * structure.link(estimate.effect)
         priors = pl.DataFrame({"variance": variance, "pull": pull})
-        return [ShrunkFactor(**self._fields(tariff_cells, estimate), level_priors=priors)]
+        raw = estimate.values["between"]
+        parameters: list[Value] = [
+            ("between_variance", self.name, np.maximum(raw, 0)),
+            ("between_variance_raw", self.name, raw),
+        ]
+        fitted = ShrunkFactor(**self._fields(estimate), level_priors=priors)
+        return TermResult(fitted, parameters, self.factor.labels)
 
     def assumptions(self) -> list[str]:
         how = f"estimated ({self.method})" if self.variance is None else "given"
         return [f"{self.name}: shrunk, variance {how}"]
 
-    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
-        raw = estimate.values["between"]
-        return [
-            ("between_variance", self.name, np.maximum(raw, 0)),
-            ("between_variance_raw", self.name, raw),
-        ]
-
-    def diagnose(self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution) -> None:
+    def diagnose(self, diagnosis: Diagnosis, solution: Solution) -> None:
         diagnosis.warn(
-            (variance_of(self.estimate_in(solution)) == 0) & (self.variance is None),
+            (variance_of(solution.terms[self.context.index]) == 0) & (self.variance is None),
             f"The levels of {self.name!r} differ by no more than chance: its between variance "
             "is set to 0, so z is 0 and its effects are neutral.",
         )

@@ -1,38 +1,34 @@
 """A factor whose levels have an order. Each level's neighbours are the one before and the next."""
 
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from polars_cred.errors import DataError
-from polars_cred.estimation.diagnosis import (
-    Diagnosis,
-)
-from polars_cred.models.tariffs.cells import Factor
-from polars_cred.models.tariffs.solution import Estimate, Solution
-from polars_cred.models.tariffs.tariff_cells import TariffCells
+from polars_cred.estimation.diagnosis import Diagnosis
+from polars_cred.models.tariffs.solver.solution import Estimate, Solution
 from polars_cred.models.tariffs.terms.curve import Curve
+from polars_cred.models.tariffs.terms.term import TermResult
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.graphs import Chain, Graph
 from polars_cred.numerics.ordering import Order
 from polars_cred.numerics.smoothing import Smoothed
 from polars_cred.results.keys.labels import position_of
 from polars_cred.results.terms.curves import SmoothFactor
-from polars_cred.results.terms.term import FittedTerm
 
 _FAR_BELOW = 0.1
 
 
 @dataclass
 class Smooth(Curve):
-    # Each of the fit's levels as a number.
-    positions: Vector = field(default_factory=lambda: np.empty(0))
-
     direction: ClassVar[str | None] = None
 
-    def bound(self, tariff_cells: TariffCells, factor: Factor) -> Self:
-        key = tariff_cells.keys(factor, self.columns)[-1]
+    @cached_property
+    def positions(self) -> Vector:
+        """Each of the fit's levels as a number."""
+        key = self.context.tariff_cells.keys(self.context.index)[-1]
         if (positions := position_of(key)) is None:
             raise DataError(
                 f"Column {self.name!r} is {key.dtype}, whose levels have no order, so it cannot be "
@@ -41,7 +37,12 @@ class Smooth(Curve):
             )
         if not np.isfinite(positions).all():
             raise DataError(f"Column {self.name!r} has an infinite level, so it cannot be smooth.")
-        return replace(self, positions=positions)
+        return positions
+
+    def flat(self) -> Estimate:
+        # So that a factor without an order is refused before anything is solved.
+        _ = self.context.nesting or self.positions
+        return super().flat()
 
     def _graph(self) -> tuple[Graph, Index]:
         return Chain(self.levels), np.arange(self.factor.size)
@@ -63,13 +64,12 @@ class Smooth(Curve):
             estimate.effect[between] = order.priced(estimate.effect[solved], curve[solved], *asked)
             curve[between] = estimate.effect[between]
 
-    def diagnose(self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution) -> None:
-        levels, effect = self.levels, self.estimate_in(solution).effect
-        claimed = tariff_cells.level_sums[self.context.index][2] > 0
+    def diagnose(self, diagnosis: Diagnosis, solution: Solution) -> None:
+        levels, effect = self.levels, solution.terms[self.context.index].effect
+        claimed = self.context.tariff_cells.level_sums[self.context.index][2] > 0
         least = -levels.max(np.where(claimed, -effect, -np.inf))
-        self.warn_of_levels(
+        self._warn_of_levels(
             diagnosis,
-            tariff_cells,
             (effect < _FAR_BELOW * levels.spread(least))
             & levels.spread(levels.any(claimed))
             & self.context.structure.multiplies,
@@ -81,6 +81,8 @@ class Smooth(Curve):
     def assumptions(self) -> list[str]:
         return [f"{self.name}: shrunk towards a smooth curve, variances {self._variances_are()}"]
 
-    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
-        fields, variances = self._fields(tariff_cells, estimate), self._variance_table(estimate)
-        return [SmoothFactor(**fields, variances=variances, monotone=self.direction)]
+    def result(self, solution: Solution) -> TermResult:
+        estimate = solution.terms[self.context.index]
+        fields, variances = self._fields(estimate), self._variance_table(estimate)
+        fitted = SmoothFactor(**fields, variances=variances, monotone=self.direction)
+        return TermResult(fitted, self._parameters(estimate), self.factor.labels)

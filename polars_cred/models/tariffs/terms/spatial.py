@@ -1,6 +1,6 @@
 """A factor whose levels lie on a map. A place without experience is priced from its neighbours."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -8,21 +8,16 @@ import polars as pl
 
 from polars_cred.common.frames import side_by_side
 from polars_cred.errors import DataError, show
-from polars_cred.estimation.diagnosis import (
-    Diagnosis,
-)
+from polars_cred.estimation.diagnosis import Diagnosis
 from polars_cred.experience.layout import is_text
-from polars_cred.models.tariffs.cells import Factor
-from polars_cred.models.tariffs.solution import Estimate, Solution
-from polars_cred.models.tariffs.tariff_cells import TariffCells
+from polars_cred.models.tariffs.solver.solution import Estimate, Solution
 from polars_cred.models.tariffs.terms.curve import Curve
-from polars_cred.models.tariffs.terms.term import Value
+from polars_cred.models.tariffs.terms.term import TermContext, TermResult
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.graphs import Graph, Map
 from polars_cred.numerics.smoothing import Smoothed
 from polars_cred.results.keys.labels import rows_in
 from polars_cred.results.terms.curves import SpatialFactor
-from polars_cred.results.terms.term import FittedTerm
 
 
 @dataclass(frozen=True)
@@ -84,9 +79,12 @@ class Spatial(Curve):
         places = self._places
         return self.levels.owner * len(places.labels) + places.of_level[self.factor.labels]
 
-    def bound(self, tariff_cells: TariffCells, factor: Factor) -> Self:
-        key = tariff_cells.keys(factor, self.columns)[-1]
-        return replace(self, places=Places.of(self.touching.lazy().collect(), key))
+    def on(self, context: TermContext) -> Self:
+        term = super().on(context)
+        if term.places is None:
+            key = context.tariff_cells.keys(context.index)[-1]
+            term.places = Places.of(self.touching.lazy().collect(), key)
+        return term
 
     def flat(self) -> Estimate:
         estimate, shape = super().flat(), (self.levels.count, len(self._places.labels))
@@ -102,12 +100,6 @@ class Spatial(Curve):
     def _keep(self, estimate: Estimate, curve: Vector) -> None:
         estimate.values["map"] = curve.reshape(self.levels.count, -1)
 
-    def absorb(self, estimate: Estimate, offset: Vector) -> None:
-        super().absorb(estimate, offset)
-        estimate.values["map"] = self.context.structure.join(
-            estimate.values["map"], offset[:, None]
-        )
-
     def complete(self, estimate: Estimate, solved: Mask) -> None:
         estimate.details["complement"] = estimate.values["map"].ravel()[self._nodes]
         estimate.effect[~solved] = estimate.details["complement"][~solved]
@@ -115,24 +107,22 @@ class Spatial(Curve):
     def assumptions(self) -> list[str]:
         return [f"{self.name}: shrunk towards its neighbours, variances {self._variances_are()}"]
 
-    def parameters(self, tariff_cells: TariffCells, estimate: Estimate) -> list[Value]:
-        return super().parameters(tariff_cells, estimate)[:2]
-
-    def diagnose(self, diagnosis: Diagnosis, tariff_cells: TariffCells, solution: Solution) -> None:
-        self.warn_of_levels(
+    def diagnose(self, diagnosis: Diagnosis, solution: Solution) -> None:
+        self._warn_of_levels(
             diagnosis,
-            tariff_cells,
-            ~self._places.is_mapped & (tariff_cells.level_sums[self.context.index][1] > 0),
+            ~self._places.is_mapped
+            & (self.context.tariff_cells.level_sums[self.context.index][1] > 0),
             f"The neighbours of {self.name!r} lack levels that have experience. Such a level is "
             "shrunk towards the average.",
             "Add its pairs, or pair it with itself if it is an island.",
         )
 
-    def fitted(self, tariff_cells: TariffCells, estimate: Estimate) -> list[FittedTerm]:
+    def result(self, solution: Solution) -> TermResult:
         """The table has every place of the map."""
+        tariff_cells, estimate = self.context.tariff_cells, solution.terms[self.context.index]
         places, curve = self._places, estimate.values["map"].ravel()
         portfolio, place = np.divmod(np.arange(len(curve)), len(places.labels))
-        keys = [*tariff_cells.by(pl.Series(portfolio)), places.labels[place].alias(self.name)]
+        keys = [*tariff_cells.by(portfolio), places.labels[place].alias(self.name)]
         effect, z = curve.copy(), np.zeros_like(curve)
         effect[self._nodes], z[self._nodes] = estimate.effect, estimate.z
         values = pl.DataFrame({"z": z, "effect": effect, "complement": curve})
@@ -146,4 +136,4 @@ class Spatial(Curve):
             variances=self._variance_table(estimate),
             pairs=pl.DataFrame(places.pairs, ["one", "other"], orient="row"),
         )
-        return [fitted]
+        return TermResult(fitted, self._parameters(estimate)[:2], self._nodes)

@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from polars_cred.models.tariffs.cells import Cells
-from polars_cred.models.tariffs.passes import Batch, ByBlock, Passes
-from polars_cred.models.tariffs.solution import Failure, Solution
+from polars_cred.models.tariffs.cells.cells import Cells, Effects
+from polars_cred.models.tariffs.solver.solution import Failure, Solution
 from polars_cred.numerics.arrays import Array, Vector
 from polars_cred.numerics.roots import root_between
 from polars_cred.numerics.segments import Segments
+from polars_cred.shards.batches import Batch
 
 # A product's effects stay above this, so that their logarithms exist. One that ends there has
 # failed: through recoveries, or since claim-free levels took the dispersion to 0 with them.
@@ -28,12 +28,12 @@ class TariffStructure(ABC):
     balances: bool = True
 
     @abstractmethod
-    def without(self, passes: Passes, index: int, others: ByBlock) -> Array:
-        """A block's weights and losses, with the other blocks' effects taken out of the data."""
+    def without(self, cells: Cells, place: int, others: Effects) -> Array:
+        """A block's weights and losses, with the other terms' effects taken out of the data."""
 
     @abstractmethod
-    def working(self, sums: Array, own: Vector) -> tuple[Vector, Vector]:
-        """Each combination's weight and its weighted residual, as a GLM has them."""
+    def working(self, w: Vector, wx: Vector, own: Vector) -> tuple[Vector, Vector]:
+        """The weight and the weighted residual about the `own` rate, as a GLM has them."""
 
     @abstractmethod
     def margin(self, weight: Vector, residual: Vector, effects: Vector) -> tuple[Vector, Vector]:
@@ -55,7 +55,7 @@ class TariffStructure(ABC):
 
     def scale(self, cells: Cells) -> Vector:
         """What frees each portfolio's linked effects of units."""
-        return np.ones(cells.portfolios.count)
+        return np.ones(cells.portfolios)
 
     def noise_factor(self, between: Vector) -> Vector:
         return np.ones_like(between)
@@ -78,15 +78,13 @@ class AdditiveStructure(TariffStructure):
 
     multiplies, neutral, join, remove = False, 0.0, np.add, np.subtract
 
-    def without(self, passes: Passes, index: int, others: ByBlock) -> Array:
-        block = passes.blocks[index]
-        if not others:
-            return np.array([block.weight, block.loss])
-        (rest,) = passes.by_combination(index, lambda b: [b.weight * b.joined(np.add, others)])
-        return np.array([block.weight, block.loss - rest])
+    def without(self, cells: Cells, place: int, others: Effects) -> Array:
+        w, wx = cells.block_totals[place]
+        (rest,) = cells.by_combination(cells.blocks[place], lambda b: [b["w"] * others.on(b)])
+        return np.array([w, wx - rest])
 
-    def working(self, sums: Array, own: Vector) -> tuple[Vector, Vector]:
-        return sums[0], sums[1] - sums[0] * own
+    def working(self, w: Vector, wx: Vector, own: Vector) -> tuple[Vector, Vector]:
+        return w, wx - w * own
 
     def margin(self, weight: Vector, residual: Vector, effects: Vector) -> tuple[Vector, Vector]:
         return weight, effects + residual / weight
@@ -98,7 +96,8 @@ class AdditiveStructure(TariffStructure):
         return linked
 
     def scale(self, cells: Cells) -> Vector:
-        spread = np.sqrt(cells.portfolios.mean(cells.mean**2, cells.weight))
+        (squares,) = cells.by_portfolio(lambda batch: [batch["wx"] * batch["x"]])
+        spread = np.sqrt(squares / cells.totals.w)
         return np.where(spread > 0, spread, 1.0)
 
 
@@ -110,28 +109,24 @@ class MultiplicativeStructure(TariffStructure):
     def __init__(self, power: float) -> None:
         self.power, self.balances = power, power == 1
 
-    def without(self, passes: Passes, index: int, others: ByBlock) -> Array:
+    def without(self, cells: Cells, place: int, others: Effects) -> Array:
         # With R the other effects:  w' = Σ w R^(2−p)  and  w' X' = Σ w R^(1−p) X.
-        block, p = passes.blocks[index], self.power
-        if not others:
-            return np.array([block.weight, block.loss])
+        block, p = cells.blocks[place], self.power
         if p == 1:
-            (weight,) = passes.by_combination(
-                index, lambda batch: [batch.weight * batch.joined(np.multiply, others)]
-            )
-            return np.array([weight, block.loss])
+            (w,) = cells.by_combination(block, lambda batch: [batch["w"] * others.on(batch)])
+            return np.array([w, cells.block_totals[place][1]])
 
         def summands(batch: Batch) -> list[Vector]:
-            rest = batch.joined(np.multiply, others)
+            rest = others.on(batch)
             scale = rest ** (1 - p)
-            return [batch.weight * rest * scale, batch.loss * scale]
+            return [batch["w"] * rest * scale, batch["wx"] * scale]
 
-        return passes.by_combination(index, summands)
+        return cells.by_combination(block, summands)
 
-    def working(self, sums: Array, own: Vector) -> tuple[Vector, Vector]:
+    def working(self, w: Vector, wx: Vector, own: Vector) -> tuple[Vector, Vector]:
         scale = 1.0 if self.power == 1 else own ** (1 - self.power)
-        expected = sums[0] * own * scale
-        return expected, sums[1] * scale - expected
+        expected = w * own * scale
+        return expected, wx * scale - expected
 
     def margin(self, weight: Vector, residual: Vector, effects: Vector) -> tuple[Vector, Vector]:
         return weight / self.weight_factor(effects), effects * (1 + residual / weight)

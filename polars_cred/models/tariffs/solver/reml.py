@@ -15,10 +15,13 @@ import numpy as np
 
 from polars_cred.errors import DataError
 from polars_cred.estimation.run import Run, Unsettled
-from polars_cred.models.tariffs import identification
-from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.cells.blocks import level_column
+from polars_cred.models.tariffs.cells.cells import Cells, Observations
+from polars_cred.models.tariffs.solver.identification import FixedDesign
 from polars_cred.numerics import design
 from polars_cred.numerics.arrays import Array, Vector
+from polars_cred.shards.batches import Batch
+from polars_cred.shards.store import InMemory
 
 # Bounds on a typical level's z/(1 − z). At the lower one the variance is taken as 0.
 _LEAST_ODDS, _MOST_ODDS = 1e-8, 1e10
@@ -40,18 +43,41 @@ def reml(
 
     With a `collective`, the effects vary about that, and no overall level is estimated.
     """
-    remaining = identification.dense_levels(cells, [*given.between, *given.fixed]).max()
+    remaining = FixedDesign.on(cells, [*given.between, *given.fixed]).dense_levels.max()
     if remaining > design.MOST_DENSE_LEVELS:
         raise DataError(
             f'method="reml" takes at most {design.MOST_DENSE_LEVELS:,} levels outside the largest '
             f'factor, and here there are {remaining:,}. Use method="iterative".'
         )
     found = np.full((1 + len(given.between), len(cells.places)), np.nan)
-    for index, _, own in cells.each(np.ones(len(cells.places), dtype=bool)):
+    for index, own in enumerate(_portfolios(cells)):
         equations = _Equations(own, given, None if collective is None else collective[index])
         if given.within is not None or equations.freedom >= 1:
             found[:, index] = _maximised(_RemlSearch(own, given, equations, run.sweeps(most)))
     return found
+
+
+class _OnePortfolio(NamedTuple):
+    place: int
+    # Its levels are numbered from 0, and each factor has this many.
+    batch: Batch
+    sizes: list[int]
+    slopes: int
+
+
+def _portfolios(cells: Cells) -> Iterator[_OnePortfolio]:
+    """Each step of the search needs every cell's residual, so the cells are brought together."""
+    shards = cells.shards.only(range(len(cells.shards)))
+    assert isinstance(shards, InMemory)
+    shard = shards.joined(lambda column: np.argsort(column("portfolio"), kind="stable"))
+    starts = np.searchsorted(shard["portfolio"], np.arange(cells.portfolios + 1))
+    for index, place in enumerate(cells.places.tolist()):
+        own = {name: each[starts[index] : starts[index + 1]] for name, each in shard.items()}
+        own["portfolio"] = own["portfolio"] - index
+        for factor, each in enumerate(cells.factors):
+            own[level_column(factor)] = own[level_column(factor)] - each.levels.starts[index]
+        sizes = [int(each.levels.sizes[index]) for each in cells.factors]
+        yield _OnePortfolio(place, Batch.whole(own), sizes, cells.slopes)
 
 
 def _maximised(search: "_RemlSearch") -> list[float]:
@@ -89,17 +115,20 @@ class _RemlSearch:
     """
 
     def __init__(
-        self, cells: Cells, given: GivenVariances, equations: "_Equations", sweeps: Iterator[int]
+        self,
+        cells: _OnePortfolio,
+        given: GivenVariances,
+        equations: "_Equations",
+        sweeps: Iterator[int],
     ) -> None:
         self._given, self._equations, self._sweeps = given, equations, sweeps
-        self.unsettled = Unsettled(
-            cells.places[0], 'REML did not converge. Try method="iterative".'
-        )
+        self.unsettled = Unsettled(cells.place, 'REML did not converge. Try method="iterative".')
         self._free = [index for index in equations.shrunk if given.between[index] is None]
-        sizes = np.array([cells.factors[index].size for index in self._free], dtype=float)
-        self._level_weight = cells.weight.sum() / sizes
-        squares = np.sum(cells.squares + cells.weight * cells.mean**2)
-        self._flat_noise = float(squares / max(cells.n.sum() - 1, 1)) or 1.0
+        sizes = np.array([cells.sizes[index] for index in self._free], dtype=float)
+        sums = Observations.of(cells.batch)
+        self._level_weight = sums.w.sum() / sizes
+        squares = np.sum(sums.squares_about(np.zeros(1)))
+        self._flat_noise = float(squares / max(sums.n.sum() - 1, 1)) or 1.0
 
         limits = [(np.log1p(_LEAST_ODDS), np.log1p(_MOST_ODDS))] * len(sizes)
         start = [1.0] * len(sizes)
@@ -146,29 +175,34 @@ class _RemlSearch:
 class _Equations:
     """The mixed-model equations, with the largest factor eliminated."""
 
-    def __init__(self, cells: Cells, given: GivenVariances, collective: float | None) -> None:
-        self._cells, self._mean = cells, cells.mean - (collective or 0)
+    def __init__(
+        self, cells: _OnePortfolio, given: GivenVariances, collective: float | None
+    ) -> None:
+        self._sums = Observations.of(cells.batch)
+        self._mean = self._sums.x - (collective or 0)
         self.shrunk = [
             index
             for index, variance in given.between.items()
-            if variance != 0 and (cells.factors[index].size > 1 or collective is not None)
+            if variance != 0 and (cells.sizes[index] > 1 or collective is not None)
         ]
-        unshrunk = identification.equations(cells, given.fixed)
+        owners = {index: np.zeros(cells.sizes[index], dtype=np.intp) for index in given.fixed}
+        first, *rest = FixedDesign.of(owners, 1, cells.slopes).columns(cells.batch)
+        unshrunk = design.DesignEquations(first, rest, np.ones_like(self._mean))
         kept = unshrunk.others[:, design.independent(unshrunk)]
         levels = unshrunk.largest if collective is None else unshrunk.largest[:, :0]
-        self.freedom = cells.n.sum() - levels.shape[1] - kept.shape[1]
+        self.freedom = self._sums.n.sum() - levels.shape[1] - kept.shape[1]
 
         # Each block of columns, with the shrunk factor that it belongs to, or -1.
         columns = [(-1, levels)]
         columns += [
-            (i, design.indicators(cells.factors[i].codes, cells.factors[i].size))
+            (i, design.indicators(cells.batch[level_column(i)], cells.sizes[i]))
             for i in self.shrunk
         ]
         columns.sort(key=lambda block: -block[1].shape[1])
         columns.append((-1, kept))
         self._owner = np.concatenate([np.full(matrix.shape[1], i) for i, matrix in columns])
         largest, *others = (matrix for _, matrix in columns)
-        self._blocks = design.DesignEquations(largest, others, cells.weight)
+        self._blocks = design.DesignEquations(largest, others, self._sums.w)
 
     def deviance(
         self, within: float, between: dict[int, float]
@@ -177,7 +211,7 @@ class _Equations:
         from scipy.linalg import cholesky
         from scipy.linalg.lapack import dpotri
 
-        blocks, cells = self._blocks, self._cells
+        blocks, sums = self._blocks, self._sums
         penalty = np.zeros(len(self._owner))
         for index in self.shrunk:
             penalty[self._owner == index] = within / between[index]
@@ -192,13 +226,13 @@ class _Equations:
             upper = dpotri(root)[0]
             inverse = upper + np.triu(upper, 1).T
 
-        loss = cells.weight * self._mean
+        loss = sums.w * self._mean
         alone = blocks.largest.T @ loss / diagonal
         others = inverse @ (blocks.others.T @ loss - blocks.cross.T @ alone)
         largest = alone - blocks.cross @ others / diagonal
         effects = np.concatenate([largest, others])
         residual = self._mean - blocks.largest @ largest - blocks.others @ others
-        squares = np.sum(cells.squares + cells.weight * residual**2) + np.sum(penalty * effects**2)
+        squares = np.sum(sums.squares + sums.w * residual**2) + np.sum(penalty * effects**2)
 
         # The traces of C⁻¹: the eliminated factor's as a whole, the others' level by level.
         eliminated = np.sum(1 / diagonal) + blocks.through(diagonal**-2.0).multiply(inverse).sum()

@@ -11,17 +11,17 @@ from functools import cached_property
 import numpy as np
 
 from polars_cred.estimation.run import Unsettled
-from polars_cred.models.tariffs import dispersion
-from polars_cred.models.tariffs.blocks import by_block
-from polars_cred.models.tariffs.cells import Cells
-from polars_cred.models.tariffs.nesting import Nesting
-from polars_cred.models.tariffs.passes import Passes
-from polars_cred.models.tariffs.solution import Failure, Given, Solution, each_portfolio
-from polars_cred.models.tariffs.structures import TariffStructure
-from polars_cred.models.tariffs.terms.term import Term, TermContext
+from polars_cred.models.tariffs.cells.cells import Cells
+from polars_cred.models.tariffs.solver import dispersion
+from polars_cred.models.tariffs.solver.nesting import Nesting
+from polars_cred.models.tariffs.solver.slopes import update_slopes
+from polars_cred.models.tariffs.solver.solution import Failure, Given, Solution, each_portfolio
+from polars_cred.models.tariffs.solver.structures import TariffStructure
+from polars_cred.models.tariffs.terms.term import Shrinkage, Term
 from polars_cred.numerics.acceleration import Step, fixed_point
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import ratio
+from polars_cred.shards.batches import counted
 
 _ROUNDS = 3
 _CURE = (
@@ -49,7 +49,7 @@ class Solver:
         structure, start = self.structure, self._flat(self._start)
         start.within = self._flat_noise
         # Recoveries can leave no positive solution, and the effects then run off to infinity.
-        recoveries = self.cells.portfolios.any(self.cells.loss < 0) & structure.multiplies
+        recoveries = (self.cells.totals.recoveries > 0) & structure.multiplies
         with np.errstate(all="ignore" if recoveries.any() else None):
             solution, iterations, settled = fixed_point(
                 self._step_for, self._state(start), self._owner, tolerance, sweeps
@@ -68,64 +68,68 @@ class Solver:
             iterations.max(),
             _CURE,
         )
-        for term, own in zip(self._terms, solution.terms, strict=True):
-            term.finish(own)
+        neutral = np.full(self.cells.portfolios, structure.neutral)
+        offsets = [neutral] * len(self.terms)
         if self.collective is not None:
             if self._free_levels:
                 # Such a term absorbs whatever a given collective is off by.
-                term = self._terms[self._free_levels[0]]
-                term.absorb(
-                    term.estimate_in(solution),
-                    structure.remove(solution.collective, self.collective),
-                )
+                offset = structure.remove(solution.collective, self.collective)
+                offsets[self._free_levels[0]] = offset
             solution.collective = self.collective.copy()
+        for term, estimate, offset in zip(self._terms, solution.terms, offsets, strict=True):
+            estimate.effect = structure.join(estimate.effect, term.levels.spread(offset))
+            term.finish(estimate, offset)
         return solution
 
     # A sweep
 
     def _sweep(self, solution: Solution) -> None:
-        structure, blocks = self.structure, self.passes.blocks
-        effects = {index: estimate.effect for index, estimate in enumerate(solution.terms)}
-        joined = by_block(blocks, structure.join, effects)
+        structure = self.structure
+        # For the shrunk terms by their place: where their levels centre.
         centres: dict[int, Vector] = {}
-        for place, block in enumerate(blocks):
-            inside = joined.pop(place)
-            sums = structure.without(self.passes, place, joined)
-            spread = block.combinations.spread
-            # A pass over the cells costs more than further rounds on the block's table.
-            rounds = _ROUNDS if len(blocks) > 1 and len(block.factors) > 1 else 1
-            for index, factor in [*block.factors.items()] * rounds:
-                estimate = solution.terms[index]
-                working = structure.working(
-                    sums, structure.join(inside, spread(solution.collective))
-                )
-                estimate.before = [each.effect for each in solution.terms]
-                estimate.weight, estimate.residual = map(factor.sum, working)
-                if (centre := self._update(index, solution)) is not None:
-                    centres[index] = centre
-                change = structure.remove(estimate.effect, estimate.before[index])
-                inside = structure.join(inside, change[factor.codes])
-            joined[place] = inside
-
+        for place in range(len(self.cells.blocks)):
+            total_weight = self._sweep_block(solution, place, centres)
+        if self.cells.slopes:
+            is_free = self.collective is None or bool(self._free_levels)
+            total_weight = update_slopes(self.cells, structure, solution, level_is_free=is_free)
         if not self._free_levels:
             # For a power other than 1 the factors' centres need not agree. Moving the collective
             # by their average, once a sweep, keeps the answer free of the factors' order.
             shift = structure.unlink(structure.link(np.array([*centres.values()])).mean(axis=0))
             solution.collective = structure.join(solution.collective, shift)
-        for term in self._terms:
-            term.settle(solution)
+            total_weight = total_weight * structure.weight_factor(shift)
+        for term, estimate in zip(self._terms, solution.terms, strict=True):
+            term.end_sweep(solution, estimate)
         if self.within is None:
-            # The last block's sums still hold, since no other block has moved after it.
-            working = structure.working(sums, structure.join(inside, spread(solution.collective)))
-            self._estimate_noise(solution, blocks[-1].combinations.sum(working[0]))
+            self._estimate_noise(solution, total_weight)
+
+    def _sweep_block(self, solution: Solution, place: int, centres: dict[int, Vector]) -> Vector:
+        """One pass, and then the block's terms in turn. Gives each portfolio's working weight."""
+        cells, structure, block = self.cells, self.structure, self.cells.blocks[place]
+        outside = {i: effect for i, effect in solution.effects.items() if i not in block.levels}
+        others = cells.effects(structure.join, outside, slopes=solution.slopes)
+        w, wx = structure.without(cells, place, others) if others else cells.block_totals[place]
+        inside = structure.join.reduce([solution.effects[i][at] for i, at in block.levels.items()])
+
+        def working() -> tuple[Vector, Vector]:
+            own = structure.join(inside, block.combinations.spread(solution.collective))
+            return structure.working(w, wx, own)
+
+        # A pass over the cells costs more than further rounds on the block's table.
+        rounds = _ROUNDS if others and len(block.levels) > 1 else 1
+        for index, levels in [*block.levels.items()] * rounds:
+            estimate = solution.terms[index]
+            estimate.before = [each.effect for each in solution.terms]
+            estimate.weight, estimate.residual = counted(levels, working(), len(estimate.effect))
+            if (centre := self._update(index, solution)) is not None:
+                centres[index] = centre
+            change = structure.remove(estimate.effect, estimate.before[index])
+            inside = structure.join(inside, change[levels])
+        return block.combinations.sum(working()[0])
 
     def _update(self, index: int, solution: Solution) -> Vector | None:
-        estimate, collective, power = (
-            solution.terms[index],
-            solution.collective,
-            self.structure.power,
-        )
-        centre = self._terms[index].update(solution, estimate.weight, estimate.residual)
+        collective, power = solution.collective, self.structure.power
+        centre = self._terms[index].update(solution, solution.terms[index])
         if self.within is None and power:
             # The dispersion is relative to the collective. If it lagged a sweep behind, it and
             # the between variances could chase each other for ever.
@@ -151,7 +155,9 @@ class Solver:
             change = self.structure.remove(estimate.effect, estimate.before[index])
             weight = estimate.weight * self.structure.weight_factor(change)
             weights.append(weight * term.levels.spread(total_weight / term.levels.sum(weight)))
-        noise, freedom = dispersion.noise(self._terms, self.passes, solution, used, shared, weights)
+        noise, freedom = dispersion.noise(
+            self._terms, solution, used, shared + self.cells.slopes, weights
+        )
         # A sweep that leaves nothing to estimate the noise from may be a passing state. It keeps
         # the noise as it was, and the failure only counts if the iteration ends there.
         exact = freedom < 1e-6
@@ -163,19 +169,22 @@ class Solver:
     def _step_for(self, chosen: Mask) -> Step[Solution]:
         if chosen.all():
             return self._step
+        cells = self.cells.of_portfolios(chosen)
+        assert cells is not None
         return replace(
             self,
-            cells=self.cells.among(chosen[self.cells.portfolios.owner]),
+            cells=cells,
             collective=None if self.collective is None else self.collective[chosen],
             aliased=self.aliased[chosen],
         )._step
 
     def _step(self, state: Vector) -> tuple[Vector, Solution]:
-        sizes = [self.cells.portfolios.count, *(factor.size for factor in self.cells.factors)]
+        sizes = [self.cells.portfolios, *(factor.size for factor in self.cells.factors)]
         linked, rest = np.split(state * self._scale, [sum(sizes)])
         collective, *effects = np.split(self.structure.unlink(linked), np.cumsum(sizes[:-1]))
-        noise, *carried = rest.reshape(-1, sizes[0])
+        slopes, (noise, *carried) = np.split(rest.reshape(-1, sizes[0]), [self.cells.slopes])
         solution = self._flat(collective)
+        solution.slopes = slopes.T
         for estimate, effect in zip(solution.terms, effects, strict=True):
             estimate.effect = effect
         for index, values in zip(self._carrying, carried, strict=True):
@@ -188,7 +197,7 @@ class Solver:
         return np.where(stopped, state, self._state(solution)), solution
 
     def _state(self, solution: Solution) -> Vector:
-        """The linked effects, the noise's root, and the carried variances: all without units."""
+        """Without units: linked effects, slopes, the noise's root and the carried variances."""
         effects = np.concatenate(
             [solution.collective, *(estimate.effect for estimate in solution.terms)]
         )
@@ -196,34 +205,42 @@ class Solver:
         if self.within is None:
             noise = np.sqrt(np.maximum(ratio(solution.within, self._flat_noise), 0))
         carried = (solution.terms[index].carried for index in self._carrying)
-        return np.concatenate([self.structure.link(effects), noise, *carried]) / self._scale
+        return (
+            np.concatenate([self.structure.link(effects), *solution.slopes.T, noise, *carried])
+            / self._scale
+        )
 
     def _flat(self, collective: Vector) -> Solution:
         within, terms = each_portfolio(self.within, self.cells), self._terms
-        return Solution(
-            collective.copy(), within, [t.flat() for t in terms], bool(self._free_levels)
+        return Solution.flat(
+            collective.copy(), within, [t.flat() for t in terms], self.cells.slopes
         )
 
     @cached_property
     def _owner(self) -> Index:
-        portfolios = np.arange(self.cells.portfolios.count)
+        portfolios = np.arange(self.cells.portfolios)
         levels = (factor.levels.owner for factor in self.cells.factors)
-        return np.concatenate([portfolios, *levels, *[portfolios] * (1 + len(self._carrying))])
+        others = self.cells.slopes + 1 + len(self._carrying)
+        return np.concatenate([portfolios, *levels, *[portfolios] * others])
 
     @cached_property
     def _scale(self) -> Vector:
         unit = self.structure.scale(self.cells)
         levels = (unit[factor.levels.owner] for factor in self.cells.factors)
-        return np.concatenate([unit, *levels, np.ones_like(unit), *[unit**2] * len(self._carrying)])
+        slopes, carried = [unit] * self.cells.slopes, [unit**2] * len(self._carrying)
+        return np.concatenate([unit, *levels, *slopes, np.ones_like(unit), *carried])
 
     # What no sweep changes
 
     @cached_property
     def _terms(self) -> list[Term]:
-        structure = self.structure
-        recentres = self.collective is None or (bool(self._free_levels) and structure.balances)
-        context = TermContext(
-            structure, self.cells, 0, recentres, self.within is None, self._nesting
+        recentres = self.collective is None or (bool(self._free_levels) and self.structure.balances)
+        context = replace(
+            self.terms[0].context,
+            cells=self.cells,
+            recentres=recentres,
+            estimates_noise=self.within is None,
+            nesting=self._nesting,
         )
         return [
             term.on(replace(context, index=index, offsets_collective=self.offset_term == index))
@@ -232,11 +249,8 @@ class Solver:
 
     @cached_property
     def _nesting(self) -> Nesting:
-        children = [index for index, term in enumerate(self.terms) if term.can_be_child]
-        others = [
-            i for i, term in enumerate(self.terms) if term.can_be_parent and i not in children
-        ]
-        return Nesting(self.cells, self.structure, children, others)
+        children = self._places_of(Shrinkage.NEUTRAL)
+        return Nesting(self.cells, self.structure, children, self._free_levels)
 
     @cached_property
     def offset_term(self) -> Index:
@@ -244,26 +258,26 @@ class Solver:
 
         With the fewest levels, it adds the least noise. It is −1 where there is none.
         """
-        sizes = np.full((len(self.terms), self.cells.portfolios.count), np.inf)
+        sizes = np.full((len(self.terms), self.cells.portfolios), np.inf)
         for index, term in enumerate(self.terms):
             if term.estimates_variance and self.collective_is_given and not self._free_levels:
                 levels = self.cells.factors[index].levels.sizes
                 # A lone level comes last, since it would only stand for another collective.
-                levels = np.where(levels > 1, levels, len(self.cells.weight) + 1)
+                levels = np.where(levels > 1, levels, np.iinfo(np.int32).max)
                 sizes[index] = np.where(self._nesting.has_parent(index), np.inf, levels)
         return np.where(np.isfinite(np.min(sizes, axis=0)), np.argmin(sizes, axis=0), -1)
 
     @cached_property
     def _carrying(self) -> list[int]:
-        return [index for index, term in enumerate(self.terms) if term.carries]
+        return [index for index, term in enumerate(self.terms) if term.estimates_by_moments]
 
     @cached_property
     def _free_levels(self) -> list[int]:
-        return [index for index, term in enumerate(self.terms) if term.sets_level]
+        """The terms whose overall level nothing holds. They can stand in for the collective."""
+        return self._places_of(Shrinkage.NONE, Shrinkage.NEIGHBOURS)
 
-    @cached_property
-    def passes(self) -> Passes:
-        return Passes(self.cells)
+    def _places_of(self, *kinds: Shrinkage) -> list[int]:
+        return [index for index, term in enumerate(self.terms) if term.shrinkage in kinds]
 
     @cached_property
     def _start(self) -> Vector:

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from polars_cred.models.tariffs.cells import Cells
+from polars_cred.models.tariffs.cells.cells import Cells, Effects
 from polars_cred.numerics.arrays import Array, Index, Vector
 
 # A variance: the same for all portfolios, each one's own by its place, or None to be estimated.
@@ -42,15 +42,22 @@ class Estimate:
     # For each level.
     effect: Vector
     z: Vector
+    # The variance of its true effect about that estimate.
+    variance: Vector
+    # Its working weight and weighted residual, when the last sweep came to the term.
+    weight: Vector
+    residual: Vector
     # Whatever else the term keeps: for each level, and with a row for each portfolio.
     details: dict[str, Vector] = field(default_factory=dict)
     values: dict[str, Array] = field(default_factory=dict)
     # For each portfolio, a variance that the term carries from one sweep to the next.
     carried: Vector = field(init=False)
-    # When the last sweep came to the term: all the terms' effects, and its levels' working sums.
+    # All the terms' effects, when the last sweep came to this one.
     before: list[Vector] = field(init=False)
-    weight: Vector = field(init=False)
-    residual: Vector = field(init=False)
+
+    @classmethod
+    def flat(cls, levels: int, neutral: float) -> "Estimate":
+        return cls(np.full(levels, neutral), *np.zeros((4, levels)))
 
 
 def variance_of(estimate: Estimate) -> Vector:
@@ -65,15 +72,28 @@ class Solution:
     collective: Vector
     within: Vector
     terms: list[Estimate]
-    # Whether a term can take up any change of the collective.
-    level_is_free: bool = False
-    iterations: Index = field(init=False)
-    failure: Index = field(init=False)
+    # A row for each portfolio, with the slope of each standardised regressor.
+    slopes: Array
+    # The factor that took the collective to the total loss.
+    scale: Vector
+    iterations: Index
+    failure: Index
     # Degrees of freedom that aliased fixed factors only seem to use.
-    aliased: Index = field(init=False)
+    aliased: Index
     # 1 where the fixed factors' totals force some cells to a rate of 0.
-    boundary: Index = field(init=False)
+    boundary: Index
 
-    def __post_init__(self) -> None:
-        counts = np.zeros((4, len(self.collective)), dtype=np.intp)
-        self.iterations, self.failure, self.aliased, self.boundary = counts
+    @classmethod
+    def flat(
+        cls, collective: Vector, within: Vector, terms: list[Estimate], slopes: int
+    ) -> "Solution":
+        count = len(collective)
+        counts = np.zeros((4, count), dtype=np.intp)
+        return cls(collective, within, terms, np.zeros((count, slopes)), np.ones(count), *counts)
+
+    @property
+    def effects(self) -> dict[int, Vector]:
+        return {index: estimate.effect for index, estimate in enumerate(self.terms)}
+
+    def rates(self, cells: Cells, join: np.ufunc) -> Effects:
+        return cells.effects(join, self.effects, self.collective, self.slopes)

@@ -4,18 +4,21 @@ Each pair's table is tried on what the tariff leaves. The best is taken out of t
 the others are tried again. The caller then fits all the terms together.
 """
 
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
-import polars as pl
 
-from polars_cred.models.tariffs.bands import Bands
 from polars_cred.models.tariffs.outcome import Outcome
+from polars_cred.models.tariffs.terms.bands import Bands
 from polars_cred.models.tariffs.terms.interaction import Interaction
 from polars_cred.models.tariffs.terms.smooth import Smooth
 from polars_cred.numerics import interaction_prior
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.interaction_prior import InteractionPrior
+from polars_cred.shards import batches
+from polars_cred.shards.batches import Batch
+from polars_cred.shards.store import Shard
 
 # The log likelihood that the best of three pairs must gain. The best of more must gain more.
 _LEAST_GAIN = 3.0
@@ -26,7 +29,7 @@ _MOST_CELLS = 1_024
 def found_in(outcome: Outcome, most: int) -> list[Interaction]:
     """At most so many for each portfolio."""
     search = _PairSearch(outcome)
-    count, pairs = outcome.tariff_cells.portfolios.count, search.pairs
+    count, pairs = outcome.cells.portfolios, search.pairs
     if not pairs:
         return []
     usable = np.array([(one.counts > 1) & (other.counts > 1) for one, other in pairs])
@@ -64,20 +67,17 @@ def found_in(outcome: Outcome, most: int) -> list[Interaction]:
 
 class _PairSearch:
     def __init__(self, outcome: Outcome) -> None:
-        tariff_cells, terms, cells = (
-            outcome.tariff_cells,
-            outcome.terms,
-            outcome.tariff_cells.passes.cells,
-        )
+        terms, structure, scale = outcome.terms, outcome.structure, outcome.solution.scale
         bands = [
             Bands.of(
                 term.name,
+                index,
                 term.factor,
-                tariff_cells.level_sums[term.context.index][1],
+                outcome.tariff_cells.level_sums[index][1],
                 ordered=isinstance(term, Smooth),
             )
-            for term in terms
-            if term.can_interact and len(term.columns) == 1
+            for index, term in enumerate(terms)
+            if len(term.columns) == 1 and not (isinstance(term, Smooth) and term.direction)
         ]
         taken = {frozenset(term.columns) for term in terms} | {term.name for term in terms}
         self.pairs = [
@@ -85,49 +85,43 @@ class _PairSearch:
             for one, other in combinations(bands, 2)
             if not {frozenset([one.name, other.name]), f"{one.name}:{other.name}"} & taken
         ]
-        self._structure, self._noise = tariff_cells.structure, outcome.solution.within
-        self._column = {each.name: str(index) for index, each in enumerate(bands)}
-        owner, self._live = cells.portfolios.owner, tariff_cells.working > 0
-        numbers = {self._column[each.name]: each.of_level[each.factor.codes] for each in bands}
-        self._cells = (
-            pl.DataFrame(numbers | {"portfolio": owner})
-            .with_columns(
-                rate=tariff_cells.rate / tariff_cells.scale[owner], w=cells.weight, x=cells.mean
-            )
-            .filter(self._live)
-            .with_columns(pl.col("portfolio", *numbers).cast(pl.UInt32))
-        )
-        self._cells = self._cells.with_columns(**self._working())
-        self._count = cells.portfolios.count
+        self._structure, self._noise = structure, outcome.solution.within
+        self._count = outcome.cells.portfolios
 
-    def _working(self) -> dict[str, pl.Expr]:
-        w, x, rate, power = pl.col("w"), pl.col("x"), pl.col("rate"), self._structure.power
-        if not self._structure.multiplies:
-            return {"weight": w, "residual": w * (x - rate)}
-        w = w if power == 1 else w * rate ** (1 - power)
-        return {"weight": w * rate, "residual": w * (x - rate)}
+        def banded(shard: Shard) -> Shard:
+            batch = Batch.whole(shard)
+            columns = {name: shard[name] for name in ("portfolio", "w", "wx")}
+            columns["rate"] = shard["rate"] / batch.spread(scale)
+            columns |= {_column(each): each.of_cells(batch).astype(np.int8) for each in bands}
+            return batches.filtered(columns, shard["working"] > 0)
 
-    def _key(self, pair: int) -> pl.Expr:
-        one, other = self.pairs[pair]
-        first, second = (pl.col(self._column[side.name]) for side in (one, other))
-        if self._count == 1:
-            return first * int(other.counts[0]) + second
-        portfolio = pl.col("portfolio")
-        width = pl.lit(pl.Series(other.counts, dtype=pl.UInt32)).gather(portfolio)
-        return portfolio.cast(pl.Int64) * _MOST_CELLS + first * width + second
+        self._shards = outcome.cells.shards.map(banded)
+        self._set_rates(lambda batch: batch["rate"])
+
+    def _set_rates(self, rates: Callable[[Batch], Vector]) -> None:
+        structure = self._structure
+
+        def columns(batch: Batch) -> Shard:
+            weight, residual = structure.working(batch["w"], batch["wx"], rate := rates(batch))
+            return {"rate": rate, "working": weight, "residual": residual}
+
+        batches.add_columns(self._shards, columns)
+
+    def _key(self, pair: int) -> Callable[[Batch], Index]:
+        """Each cell's place among the tables of all the portfolios."""
+        (first, second), widths = map(_column, self.pairs[pair]), self.pairs[pair][1].counts
+        starts = np.arange(self._count) * _MOST_CELLS
+        return lambda b: b[first] * b.spread(widths) + (b[second] + b.spread(starts))
 
     def tried(self, pair: int, wanted: Mask) -> list[tuple[int, float, InteractionPrior, Vector]]:
         """For each portfolio: its place, the gain, the table and its linked effects."""
-        sums = (
-            self._cells.lazy()
-            .select("weight", "residual", key=self._key(pair))
-            .group_by("key")
-            .sum()
-            .collect(engine="streaming")
-            .sort("key")
+        key = self._key(pair)
+        keys, (weight, residual) = batches.sparse_sums(
+            self._shards,
+            self._count * _MOST_CELLS,
+            lambda b: (key(b), [b["working"], b["residual"]]),
         )
-        portfolio, cells = np.divmod(sums["key"].to_numpy().astype(np.intp), _MOST_CELLS)
-        weight, residual = sums["weight"].to_numpy(), sums["residual"].to_numpy()
+        portfolio, cells = np.divmod(keys, _MOST_CELLS)
         (one, other), found = self.pairs[pair], []
         for place in np.flatnonzero(wanted).tolist():
             rows = slice(*np.searchsorted(portfolio, [place, place + 1]))
@@ -150,11 +144,11 @@ class _PairSearch:
     def take_out(self, pair: int, effects: dict[int, Vector]) -> None:
         linked: Array = np.zeros((self._count, _MOST_CELLS))
         linked[list(effects)] = list(effects.values())
-        rate, multiplies = pl.col("rate"), self._structure.multiplies
+        key, join = self._key(pair), self._structure.join
         # One step of Newton's method gave them. To first order they are changes of the rate.
-        change = pl.lit(
-            pl.Series(np.maximum(1 + linked, 0.2).ravel() if multiplies else linked.ravel())
-        )
-        change = change.gather(self._key(pair))
-        self._cells = self._cells.with_columns(rate=rate * change if multiplies else rate + change)
-        self._cells = self._cells.with_columns(**self._working())
+        change = np.maximum(1 + linked, 0.2) if self._structure.multiplies else linked
+        self._set_rates(lambda batch: join(batch["rate"], change.take(key(batch))))
+
+
+def _column(bands: Bands) -> str:
+    return f"band_{bands.index}"

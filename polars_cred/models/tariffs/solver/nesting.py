@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polars_cred.experience.numbering import combined
-from polars_cred.models.tariffs.cells import Cells, Factor
-from polars_cred.models.tariffs.solution import Solution, variance_of
-from polars_cred.models.tariffs.structures import TariffStructure
+from polars_cred.experience.numbering import one_of_each
+from polars_cred.models.tariffs.cells.blocks import level_column
+from polars_cred.models.tariffs.cells.cells import Cells
+from polars_cred.models.tariffs.solver.solution import Solution, variance_of
+from polars_cred.models.tariffs.solver.structures import TariffStructure
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
+from polars_cred.shards.store import Shard
 
 # A few strays do not undo a nesting: some model names recur across makes.
 _PURITY = 0.9
@@ -61,7 +63,7 @@ class Nesting:
 
     def with_children(self, solution: Solution, index: int) -> tuple[Vector, Vector]:
         """A parent's levels: their precisions and means, with the children's effects put back."""
-        ones = np.ones(self._cells.portfolios.count)
+        ones = np.ones(self._cells.portfolios)
         # Only ratios matter where there is no noise at all.
         within = np.where(solution.within > 0, solution.within, 1e-30)
         return self._climb(solution, index, {}, within, ones, ones > 0)
@@ -132,46 +134,59 @@ class Nesting:
         return self._cells.factors[index].levels
 
     def _any(self, links: list[_Parenthood]) -> Mask:
-        none = np.zeros(self._cells.portfolios.count, dtype=bool)
+        none = np.zeros(self._cells.portfolios, dtype=bool)
         return np.asarray(np.any([none, *(link.holds for link in links)], axis=0))
 
 
 def _links(cells: Cells, children: Sequence[int], parents: Sequence[int]) -> Iterator[_Parenthood]:
-    portfolios = cells.portfolios
-    counts = np.minimum(portfolios.sizes, _SAMPLE)
-    sampled = Segments(np.repeat(np.arange(portfolios.count), counts))
-    ranks = np.arange(counts.sum()) - sampled.spread(sampled.starts)
-    sample = sampled.spread(portfolios.starts) + (
-        ranks * sampled.spread(portfolios.sizes) // sampled.spread(counts)
-    )
-    for index in children:
-        child = cells.factors[index]
-        for other in parents:
-            parent = cells.factors[other]
-            holds = (child.levels.sizes > parent.levels.sizes) & (parent.levels.sizes > 1)
-            if not holds.any():
-                continue
-            agree = parent.codes[child.example[child.codes[sample]]] == parent.codes[sample]
-            holds &= (sampled.sum(agree) >= _SAMPLE_PURITY * counts) | (counts < _SAMPLE)
-            if holds.any():
-                parent_of, pure = _main_parents(cells, child, parent)
-                yield _Parenthood(index, other, parent_of, holds & pure)
+    sizes, portfolios = [factor.levels.sizes for factor in cells.factors], cells.portfolios
+    possible = {
+        (child, parent): holds
+        for child in children
+        for parent in parents
+        if (holds := (sizes[child] > sizes[parent]) & (sizes[parent] > 1)).any()
+    }
+    if not possible:
+        return
+    pairs, levels = list(possible), [factor.size for factor in cells.factors]
+    # Any one shard is a fair sample of the cells.
+    likely = cells.shards.only([0]).total(lambda shard: _likely(shard, pairs, levels, portfolios))
+    for (child, parent), seems_so in zip(pairs, likely, strict=True):
+        if (holds := possible[child, parent] & seems_so).any():
+            parent_of, pure = _main_parents(cells, child, parent)
+            yield _Parenthood(child, parent, parent_of, holds & pure)
 
 
-def _main_parents(cells: Cells, child: Factor, parent: Factor) -> tuple[Index, Mask]:
+def _likely(
+    shard: Shard, pairs: list[tuple[int, int]], levels: list[int], portfolios: int
+) -> list[Mask]:
+    """For each child and parent: where most cells have the parent of one cell of their child."""
+    starts = np.searchsorted(shard["portfolio"], np.arange(portfolios + 1))
+    sizes = np.diff(starts)
+    counts = np.minimum(sizes, _SAMPLE)
+    owner = np.repeat(np.arange(portfolios), counts)
+    ranks = np.arange(counts.sum()) - (counts.cumsum() - counts)[owner]
+    sample = starts[owner] + ranks * sizes[owner] // counts[owner]
+    siblings, likely = {}, []
+    for child, parent in pairs:
+        if child not in siblings:
+            own = shard[level_column(child)]
+            siblings[child] = one_of_each((own, levels[child]))[own[sample]]
+        codes = shard[level_column(parent)]
+        agree = np.bincount(owner, codes[siblings[child]] == codes[sample], portfolios)
+        likely.append((agree >= _SAMPLE_PURITY * counts) | (counts < _SAMPLE))
+    return likely
+
+
+def _main_parents(cells: Cells, child: int, parent: int) -> tuple[Index, Mask]:
     """The parent that has most of each child's weight, and where that is nearly all of it."""
-    parent_of = parent.codes[child.example]
-    if (parent_of[child.codes] == parent.codes).all():
-        return parent_of, np.ones(cells.portfolios.count, dtype=bool)
-    numbers = combined([(child.codes, child.size), (parent.codes, parent.size)])
-    pairs = Factor.of(numbers, cells.portfolios)
-    weight, within = pairs.sum(cells.weight), Segments(child.codes[pairs.example])
-    main = np.lexsort((-weight, within.owner))[within.starts]
-    parent_of = parent.codes[pairs.example[main]]
+    children, parents, weight = cells.by_pair(child, parent, "w")
+    below, above, within = cells.factors[child], cells.factors[parent], Segments(children)
+    main = np.lexsort((-weight, children))[within.starts]
     of_child = weight[main] / within.sum(weight)
-    of_parent = np.bincount(parent_of, weight[main], parent.size) / parent.sum(cells.weight)
-    return parent_of, (child.levels.sum(of_child) > _PURITY * child.levels.sizes) & (
-        parent.levels.sum(of_parent) > _PURITY * parent.levels.sizes
+    of_parent = np.bincount(parents[main], weight[main], above.size) / np.bincount(parents, weight)
+    return parents[main], (below.levels.sum(of_child) > _PURITY * below.levels.sizes) & (
+        above.levels.sum(of_parent) > _PURITY * above.levels.sizes
     )
 
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_cred.models.tariffs.cells import Factor
+from polars_cred.models.tariffs.cells.blocks import level_column
+from polars_cred.models.tariffs.cells.cells import Factor
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.results.keys.labels import as_text
+from polars_cred.shards.batches import Batch
 
 _MOST_ORDERED, _MOST_OTHER = 16, 32
 
@@ -15,6 +17,8 @@ _MOST_ORDERED, _MOST_OTHER = 16, 32
 @dataclass(frozen=True)
 class Bands:
     name: str
+    # The factor's place among the tariff's.
+    index: int
     factor: Factor
     ordered: bool
     # For each level: its band within its portfolio, or −1; and whether the band is named after it.
@@ -24,7 +28,7 @@ class Bands:
     counts: Index
 
     @classmethod
-    def of(cls, name: str, factor: Factor, weight: Vector, *, ordered: bool) -> "Bands":
+    def of(cls, name: str, index: int, factor: Factor, weight: Vector, *, ordered: bool) -> "Bands":
         """For an order, of equal weight. Otherwise the largest levels, and one for the rest."""
         levels, seen = factor.levels, weight > 0
         many = levels.spread(levels.sum(seen) > (_MOST_ORDERED if ordered else _MOST_OTHER))
@@ -48,7 +52,10 @@ class Bands:
             other = np.where(many, _MOST_OTHER - 1, -1)
             band = np.where(leads, running(leads) - 1, other)
         counts = (levels.sum(leads) + levels.any(many & seen & (not ordered))).astype(np.intp)
-        return cls(name, factor, ordered, band.astype(np.intp), leads, counts)
+        return cls(name, index, factor, ordered, band.astype(np.intp), leads, counts)
+
+    def of_cells(self, batch: Batch) -> Index:
+        return self.of_level.take(batch[level_column(self.index)])
 
     def labels(self, portfolio: int, firsts: pl.Series) -> list[str]:
         """From the portfolio's leading levels."""

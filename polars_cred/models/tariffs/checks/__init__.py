@@ -1,0 +1,1 @@
+"""Warnings about a solved tariff that belong to no one term."""
