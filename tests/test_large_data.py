@@ -150,14 +150,14 @@ def test_reducing_in_batches_runs_the_upstream_query_as_a_whole():
         MODEL.fit(source.cast({"claims": pl.String}))
 
 
-def test_progress_counts_rows_then_sweeps_only_when_asked(capsys):
+def test_progress_counts_rows_then_passes_only_when_asked(capsys):
     model = cred.Additive(["risk", "region"], **COUNTS)
     with quietly():
         model.fit(portfolio(0).lazy())
         assert capsys.readouterr().err == ""
         portfolio(0).lazy().cred.fit(model, progress=True)
     shown = capsys.readouterr().err
-    assert 0 <= shown.index("rows") < shown.index("sweeps")
+    assert 0 <= shown.index("rows") < shown.index("passes")
 
 
 ENDLESS = """
