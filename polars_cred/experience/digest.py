@@ -17,11 +17,11 @@ def digest(with_status: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     invalid = cells.filter(status >= FIRST_FAULT).sort(*layout.labels)
     nulls = [pl.col(name).is_null() for name in layout.labels]
     examples = [invalid.filter(pl.struct(status, *nulls).is_first_distinct())]
-    examples += [
-        cells.filter(pl.col(name).is_first_distinct())
-        for name in layout.labels
-        if is_text(cells.schema[name])
-    ]
+    numbered = cells.lazy().with_row_index()
+    text = [name for name in layout.labels if is_text(cells.schema[name])]
+    firsts = [numbered.group_by(name).agg(pl.min("index")).select("index") for name in text]
+    if firsts:
+        examples.append(cells[pl.concat(firsts).collect(engine="streaming")["index"]])
     if layout.period is not None:
         observed = cells.filter(status == OBSERVED)
         examples.append(observed.filter(pl.col("period").is_first_distinct()))

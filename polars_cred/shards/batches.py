@@ -18,7 +18,7 @@ from polars_cred.shards.store import Shard, Shards, size_of
 
 _BATCH_SIZE = 2**16
 # For fewer batches in a shard, starting threads costs more than it saves.
-_WORTH_THREADS = 12
+_WORTH_THREADS = 6
 # A table is summed in full if it has at most this many entries more than the shard has cells.
 _DENSE_SIZE = 1_000_000
 
@@ -40,9 +40,13 @@ class Batch:
     def __contains__(self, name: str) -> bool:
         return name in self.shard
 
+    def codes(self, name: str) -> Index:
+        """A column as an index. Looking up by a smaller type takes four times as long."""
+        return self[name].astype(np.intp, copy=False)
+
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """Each portfolio's value on its cells. For one portfolio, broadcasting does that."""
-        return values if len(values) == 1 else values.take(self["portfolio"], axis=0)
+        return values if len(values) == 1 else values.take(self.codes("portfolio"), axis=0)
 
 
 # One or more values for each cell of a batch.
@@ -83,7 +87,7 @@ def maxima_by(shards: Shards, codes: str, size: int, values: Summands) -> Array:
         rows = values(batch)
         maxima = np.full((len(rows), size), -np.inf)
         for most, each in zip(maxima, rows, strict=True):
-            np.maximum.at(most, batch[codes], each)
+            np.maximum.at(most, batch.codes(codes), each)
         return maxima
 
     return total(shards, maxima_of, size, np.maximum)
@@ -124,10 +128,12 @@ def two_way_sums(
 
     def entries(batch: Batch) -> tuple[Index, list[Vector]]:
         rows, columns, values = batch[first], batch[second], batch[column]
-        keys = rows * np.intp(width) + columns
+        keys = rows.astype(np.intp)
+        keys *= width
+        keys += batch.codes(second)
         if len(starts) > 2:
             # Two levels only meet within a portfolio, so columns are counted from its first.
-            keys -= starts[batch["portfolio"]]
+            keys -= batch.spread(starts[:-1])
         if min(rows.min(initial=0), columns.min(initial=0)) >= 0:
             return keys, [values]
         placed = (rows >= 0) & (columns >= 0)

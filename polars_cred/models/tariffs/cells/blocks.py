@@ -115,8 +115,8 @@ def _grouped(sample: Batch, factors: Sequence[Segments], step: float, most: int)
 
 
 def _numbers(batch: Batch, index: int, levels: Segments) -> Numbers:
-    return batch[level_column(index)].astype(np.intp), len(levels.owner)
+    return batch.codes(level_column(index)), len(levels.owner)
 
 
 def _within_portfolio(batch: Batch, index: int, levels: Segments) -> Numbers:
-    return batch[level_column(index)] - batch.spread(levels.starts), int(levels.sizes.max())
+    return batch.codes(level_column(index)) - batch.spread(levels.starts), int(levels.sizes.max())

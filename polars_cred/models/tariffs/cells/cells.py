@@ -73,7 +73,7 @@ class Effects:
         return bool(self.by_block) or self.slopes is not None
 
     def on(self, batch: Batch) -> Vector:
-        each = (values.take(batch[column]) for column, values in self.by_block.items())
+        each = (values.take(batch.codes(column)) for column, values in self.by_block.items())
         result = next(each) if self.slopes is None else self._line(batch, self.slopes)
         for values in each:
             self.join(result, values, out=result)

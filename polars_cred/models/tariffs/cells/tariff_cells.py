@@ -50,7 +50,7 @@ class TariffCells:
         names = [level_column(len(cells.factors) + place) for place in range(len(numberings))]
 
         def numbered(batch: Batch) -> Shard:
-            portfolio, columns = batch["portfolio"].astype(np.intp), dict[str, object]()
+            portfolio, columns = batch.codes("portfolio"), dict[str, object]()
             for name, numbering in zip(names, numberings, strict=True):
                 numbers = numbering(batch)
                 keys = {"portfolio": pl.Series(portfolio), "number": pl.Series(numbers[0])}

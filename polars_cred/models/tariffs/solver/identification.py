@@ -59,7 +59,7 @@ class FixedDesign:
             for i, owner in self.owners.items()
         ]
         if self.slopes:
-            portfolio = batch["portfolio"].astype(np.intp)
+            portfolio = batch.codes("portfolio")
             columns.append(design.side_by_side(batch["design"], portfolio, self.portfolios))
         return columns
 

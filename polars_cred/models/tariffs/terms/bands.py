@@ -55,7 +55,7 @@ class Bands:
         return cls(name, index, factor, ordered, band.astype(np.intp), leads, counts)
 
     def of_cells(self, batch: Batch) -> Index:
-        return self.of_level.take(batch[level_column(self.index)])
+        return self.of_level.take(batch.codes(level_column(self.index)))
 
     def labels(self, portfolio: int, firsts: pl.Series) -> list[str]:
         """From the portfolio's leading levels."""
