@@ -99,10 +99,10 @@ class FrameNamespace:
     neighbours = _on_frame(neighbours)
     from_wide = _on_frame(from_wide)
 
-    def fit(self, model: Model, *, progress: bool | None = None) -> Fit:
+    def fit(self, model: Model, *, cells: bool = True, progress: bool | None = None) -> Fit:
         """The same as `model.fit(frame)`."""
         require_model(model)
-        return model.fit(self._frame, progress=progress)
+        return model.fit(self._frame, cells=cells, progress=progress)
 
 
 @pl.api.register_expr_namespace("cred")

@@ -16,15 +16,22 @@ Numbers = tuple[Index, int]
 def numbered(key: pl.Series) -> Numbers:
     """From 0 and without gaps, for a key without nulls."""
     key = key.alias("key")
-    if key.dtype.is_integer() and key.dtype.base_type() not in (pl.UInt64, pl.Int128, pl.UInt128):
-        values = key.to_numpy()
-        low, high = int(values.min()), int(values.max())
-        if high - low < 2**62:
-            return renumbered(np.subtract(values, low, dtype=np.intp), high - low + 1)
+    if (numbers := _offsets(key)) is not None:
+        return renumbered(*numbers)
     rows = key.to_frame("key").lazy()
     labels = rows.unique().sort("key").with_row_index("number").collect(engine="streaming")
     found = rows.join(labels.lazy(), on="key", how="left", maintain_order="left").select("number")
     return found.collect(engine="streaming").to_series().to_numpy().astype(np.intp), labels.height
+
+
+def _offsets(key: pl.Series) -> Numbers | None:
+    """For integers and Enums: each one less the lowest, which may leave gaps."""
+    key = key.to_physical() if isinstance(key.dtype, pl.Enum) else key
+    if not key.dtype.is_integer() or key.dtype.base_type() in (pl.UInt64, pl.Int128, pl.UInt128):
+        return None
+    values = key.to_numpy()
+    low, high = int(values.min()), int(values.max())
+    return (np.subtract(values, low, dtype=np.intp), high - low + 1) if high - low < 2**62 else None
 
 
 def place_value(digits: Sequence[Any], bases: Sequence[Any]) -> Any:
@@ -62,20 +69,24 @@ def one_of_each(numbers: Numbers) -> Index:
 
 
 def in_order(cells: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
-    """Sorted by the keys. If there are several, the labels' numbers are kept for `numbers_of`."""
-    if cells.is_empty():
+    """Sorted by the keys."""
+    if cells.is_empty() or not keys:
         return cells
-    if len(keys) < 2:
-        return cells if not keys or cells[keys[0]].is_sorted() else cells.sort(keys)
-    cells = cells.with_columns(
-        pl.Series(f"number_{key}", numbered(cells[key])[0], pl.UInt32)
-        for key in keys
-        if not cells[key].dtype.is_integer()
-    )
-    order = pl.Series(packed(numbers_of(cells, key) for key in keys)[0])
+    if len(keys) == 1:
+        return cells if cells[keys[0]].is_sorted() else cells.sort(keys)
+
+    def digits(key: pl.Series) -> Numbers:
+        numbers = _offsets(key)
+        return numbers if numbers and numbers[1] <= len(key) else numbered(key)
+
+    order = pl.Series(packed(digits(cells[key]) for key in keys)[0])
     # Gathering from columns in many chunks takes four times as long.
     return cells if order.is_sorted() else cells.rechunk()[order.arg_sort()]
 
 
-def numbers_of(cells: pl.DataFrame, key: str) -> Numbers:
-    return numbered(cells[f"number_{key}" if f"number_{key}" in cells else key])
+def text_as_enums(cells: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+    """Each String key as an Enum in the same order, so that its text is hashed only here."""
+    rows, text = cells.lazy(), [key for key in keys if cells.schema[key] == pl.String]
+    labels = pl.collect_all([rows.select(key).unique() for key in text], engine="streaming")
+    enums = {each.columns[0]: pl.Enum(each.to_series().drop_nulls().sort()) for each in labels}
+    return rows.cast(pl.Schema(enums)).collect(engine="streaming").rechunk()

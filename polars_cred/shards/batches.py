@@ -18,7 +18,7 @@ from polars_cred.shards.store import Shard, Shards, size_of
 
 _BATCH_SIZE = 2**16
 # For fewer batches in a shard, starting threads costs more than it saves.
-_WORTH_THREADS = 6
+_WORTH_THREADS = 12
 # A table is summed in full if it has at most this many entries more than the shard has cells.
 _DENSE_SIZE = 1_000_000
 

@@ -25,7 +25,7 @@ from polars_cred.experience.checked import (
 from polars_cred.experience.digest import digest
 from polars_cred.experience.input_report import report_input
 from polars_cred.experience.layout import EXTRAS, Layout
-from polars_cred.experience.numbering import combined, in_order, numbers_of
+from polars_cred.experience.numbering import Numbers, combined, in_order, numbered, text_as_enums
 from polars_cred.models.tariffs.cells import short_exposures
 from polars_cred.models.tariffs.cells.blocks import level_column
 from polars_cred.models.tariffs.cells.cells import Cells, Factor
@@ -73,8 +73,9 @@ def coded(
 
 
 def _checked(shard: Shard, layout: Layout, factors: list[list[str]], prepare: Prepare) -> Shard:
-    with_status = assign_status(shard[FRAME], layout)
-    few = digest(with_status, layout)
+    dtypes = pl.Schema({key: shard[FRAME].schema[key] for key in layout.path})
+    with_status = assign_status(text_as_enums(shard[FRAME], layout.path), layout)
+    few = digest(with_status, layout).cast(dtypes)
     frame = in_memory(prepare(sort_cells(drop_invalid(with_status, layout), layout)))
     if frame.is_empty():
         return {"n": np.empty(0), _DIGEST: few}
@@ -91,14 +92,20 @@ def _checked(shard: Shard, layout: Layout, factors: list[list[str]], prepare: Pr
 
     portfolio = portfolio_numbers(frame, layout.by)
     within = [(portfolio, int(portfolio[-1]) + 1)] * bool(layout.by)
-    numbered: dict[str, object] = {"portfolio": portfolio.astype(np.int8)}
+    numbers = {key: numbered(frame[key]) for key in layout.keys}
+
+    def with_table(name: str, parts: list[Numbers], keys: list[str]) -> Shard:
+        first, *others = parts
+        codes = combined(parts) if others else first
+        return own_numbers(name, codes, {key: frame[key] for key in keys}, dtypes)
+
+    coded: dict[str, object] = {"portfolio": portfolio.astype(np.int8)}
     if layout.by:
-        numbered |= own_numbers("portfolio", within[0], {key: frame[key] for key in layout.by})
+        coded |= with_table("portfolio", within, layout.by)
     for index, keys in enumerate(factors):
-        first, *others = parts = [*within, *(numbers_of(frame, key) for key in keys)]
-        labels = {key: frame[key] for key in (*layout.by, *keys)}
-        numbered |= own_numbers(level_column(index), combined(parts) if others else first, labels)
-    return {**columns, **numbered, _DIGEST: few}
+        parts = [*within, *(numbers[key] for key in keys)]
+        coded |= with_table(level_column(index), parts, [*layout.by, *keys])
+    return {**columns, **coded, _DIGEST: few}
 
 
 def _filled(column: pl.Series) -> pl.Series:

@@ -16,10 +16,13 @@ from polars_cred.shards.store import Shard, Shards
 Tables = dict[str, pl.DataFrame]
 
 
-def own_numbers(name: str, numbers: Numbers, keys: Mapping[str, pl.Series]) -> Shard:
+def own_numbers(
+    name: str, numbers: Numbers, keys: Mapping[str, pl.Series], dtypes: pl.Schema | None = None
+) -> Shard:
     """A shard's column `name`, and its table. The numbers must be in the order of the keys."""
     rows = one_of_each(numbers)
     table = pl.DataFrame({column: key.gather(rows) for column, key in keys.items()})
+    table = table.cast({column: dtypes[column] for column in keys}) if dtypes else table
     return {name: compact(*numbers), _table(name): table}
 
 
