@@ -62,8 +62,10 @@ def reduce_in_shards(
     for batch in batching.batches_of(rows, regrouping.SHARD_ROWS, tick):
         for index, collector in enumerate(collectors):
             collector.add(part_of(batch.lazy(), index).collect())
-        # Free the batch before the next one is read.
+        # Free the batch before the cells are merged, and before the next one is read.
         del batch
+        for collector in collectors:
+            collector.merge_if_due()
     return [each.finished() for each in collectors], [each.no_cells for each in collectors]
 
 
@@ -76,6 +78,8 @@ class _Collector:
         frame = cells.reduce(rows, self._layout)
         self._shards.append({FRAME: frame})
         self.no_cells, self._is_merged = frame.clear(), False
+
+    def merge_if_due(self) -> None:
         if (before := sum(self._shards.sizes())) >= self._due:
             after = sum(self.finished().sizes())
             is_distinct = after > _HARDLY_FEWER * max(before, regrouping.SHARD_ROWS)

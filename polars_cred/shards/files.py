@@ -6,7 +6,6 @@ space back however the process ends.
 
 import errno
 import mmap
-import pickle
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
@@ -14,6 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import polars as pl
 
 from polars_cred.shards.store import InMemory, Shard
 
@@ -31,7 +31,9 @@ class _File:
     def write(self, value: Any) -> "_Entry":
         """An array is written as it is, so that it can be read without a copy."""
         is_array = isinstance(value, np.ndarray)
-        content = value.tobytes() if is_array else pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        content = (
+            value.tobytes() if is_array else value.write_ipc(None, compression="lz4").getvalue()
+        )
         start, left = self._end, memoryview(content)
         self._file.seek(start)
         with _naming_a_full_disk():
@@ -44,12 +46,9 @@ class _File:
     def mapped(self) -> mmap.mmap:
         return mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
 
-    def read(self, start: int, length: int) -> bytearray:
-        self._file.seek(start)
-        content = bytearray()
-        while len(content) < length:
-            content += self._file.read(length - len(content))
-        return content
+    def read(self, start: int, length: int) -> bytes:
+        with self.mapped() as content:
+            return content[start : start + length]
 
 
 class _Entry(NamedTuple):
@@ -59,7 +58,7 @@ class _Entry(NamedTuple):
     start: int
     length: int
     shape: tuple[int, ...]
-    # None for a value that is no array.
+    # None for a frame.
     dtype: np.dtype[Any] | None
 
 
@@ -83,7 +82,7 @@ class InFiles(InMemory):
         shard = {}
         for name, (file, start, length, shape, dtype) in handle.items():
             if dtype is None:
-                shard[name] = pickle.loads(file.read(start, length))
+                shard[name] = pl.read_ipc(file.read(start, length))
             elif length:
                 if file not in maps:
                     maps[file] = file.mapped()
