@@ -77,14 +77,16 @@ def _left_out(layout: Layout, invalid: pl.DataFrame, *, everything: bool) -> Dia
         "status", maintain_order=True
     ):
         rule = rules[code - FIRST_FAULT]
-        cause = rule.cause
+        cause, cure = rule.cause, rule.cure
         if rule is rules[-1]:
             nulls = [name for ours, name in layout.labels.items() if cells[ours].has_nulls()]
             cause += " in " + " or ".join(map(repr, nulls))
+            for name in (name for name in nulls if name in layout.ordered):
+                cure += f" Keep that label off the curve, as in off_curve={{{name!r}: -1}}."
         causes.append(cause.removesuffix(OVER_THE_PERIOD))
         lines.append(
             f"\n- {counted(totals(cells)['rows'], 'row')} with {cause}, for example at "
-            f"{layout.locate(cells.row(0, named=True))}. {rule.cure}"
+            f"{layout.locate(cells.row(0, named=True))}. {cure}"
         )
     listed = "".join(lines)
     if everything and layout.drop_invalid:

@@ -60,6 +60,8 @@ class Layout:
     # relative to it.
     base_rate: str | None = None
     modifies: bool = False
+    # The keys that a tariff fits a curve to, for which no label is just a label.
+    ordered: tuple[str, ...] = ()
     # A cell for each observation, where sums are not enough.
     keep_observations: bool = False
     # Any constant inside the rules or the sums, such as a cap. Experience records it, so that cells

@@ -106,6 +106,26 @@ def pivoted(matrix: Array) -> tuple[Array, Index, int]:
     return root, pivots - 1, int(rank)
 
 
+def inverse_where_known(information: Array) -> Array:
+    """A generalised inverse, which leaves out the directions that the data say nothing of."""
+    length = np.sqrt(np.maximum(information.diagonal(), 0))
+    scale = np.outer(*[ratio(1, length * (length > 1e-9 * length.max(initial=0)))] * 2)
+    values, directions = np.linalg.eigh(information * scale)
+    return np.asarray(directions / np.where(values > 1e-11, values, np.inf) @ directions.T * scale)
+
+
+def variances_of(rows: Columns, covariance: Array) -> Vector:
+    """Of each row's weighted sum of effects with this covariance."""
+    parts = (rows[i : i + _ROWS_AT_ONCE] for i in range(0, rows.shape[0], _ROWS_AT_ONCE))
+    return np.concatenate([each.multiply(each @ covariance).sum(axis=1) for each in parts])
+
+
+def variances_from(base: Vector, rows: Columns, covariance: Array) -> Vector:
+    """The same, less the sum with the weights `base`."""
+    pulled = covariance @ base
+    return np.asarray(variances_of(rows, covariance) - 2 * rows @ pulled + base @ pulled)
+
+
 def independent(equations: NormalEquations) -> Mask:
     """Which of the other columns to keep, so that with the largest factor they have full rank."""
     _, order, rank = pivoted(equations.remainder()[0].toarray())
@@ -154,20 +174,14 @@ class Covariance:
         self._moves, self._other_moves = np.split(moves, [len(self._own)])
 
     def within_largest(self, base: int) -> Vector:
-        at_base, variances = self._through[[base]].toarray()[0], []
-        for start in range(0, len(self._own), _ROWS_AT_ONCE):
-            rows = self._through[start : start + _ROWS_AT_ONCE]
-            variances.append(rows.multiply(rows @ self._inverse).sum(axis=1))
-        pulled = self._inverse @ at_base
-        shared = np.concatenate(variances) - 2 * self._through @ pulled + at_base @ pulled
+        shared = variances_from(self._through[[base]].toarray()[0], self._through, self._inverse)
         return _where_told(self._own + self._own[base] + shared, self._moves - self._moves[base])
 
-    def among_others(self, places: Index, base: int | None) -> Vector:
-        variance, moves = self._inverse.diagonal()[places], self._other_moves[places]
-        if base is not None:
-            variance = variance + self._inverse[base, base] - 2 * self._inverse[base, places]
-            moves = moves - self._other_moves[base]
-        return _where_told(variance, moves)
+    def among_others(self, start: int, rows: Columns, base: Vector) -> Vector:
+        """For weighted sums of the effects from `start` on, less the sum with the weights `base`."""
+        own = slice(start, start + len(base))
+        moves = rows @ self._other_moves[own] - base @ self._other_moves[own]
+        return _where_told(variances_from(base, rows, self._inverse[own, own]), moves)
 
 
 def _where_told(variances: Vector, moves: Vector) -> Vector:

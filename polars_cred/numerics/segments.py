@@ -28,6 +28,15 @@ class Segments:
     def sizes(self) -> Index:
         return np.diff(self.starts, append=len(self.owner))
 
+    @cached_property
+    def slices(self) -> list[slice]:
+        return list(map(slice, self.starts.tolist(), (self.starts + self.sizes).tolist()))
+
+    def running(self, values: NDArray[Any]) -> Array:
+        """The running sum within each portfolio."""
+        total = np.cumsum(values, dtype=float)
+        return np.asarray(total - self.spread((total - values)[self.starts]))
+
     def sum(self, values: NDArray[Any], axis: int = 0) -> Array:
         return np.add.reduceat(values, self.starts, axis=axis, dtype=np.float64)
 

@@ -2,7 +2,8 @@
 
 A level's effect is f = u + v. Its own departure v has the variance a. The curve u is a free level,
 plus a walk of precision S/b, plus for an order a straight trend whose rise has the variance t.
-The levels' means y have the precisions W.
+The levels' means y have the precisions W. Maps are fitted this way. An order only needs it for the
+errors of a fit that release 0.3.0 saved.
 """
 
 from typing import NamedTuple
@@ -12,10 +13,15 @@ import numpy as np
 from polars_cred.numerics.arrays import Array, Mask, Vector
 from polars_cred.numerics.graphs import Graph, Solve
 from polars_cred.numerics.newton import minimise
-from polars_cred.numerics.segments import ratio
 
 _STARTS = np.array([(a, b) for a in (0.0, 2.0, 5.0) for b in (0.0, 2.0, 5.0, 8.0)])
 _HIGHEST, _MOST_STEPS = 40.0, 50
+# The variances are sought again only once the levels' means have moved by this many standard
+# errors. So the last sweeps are cheap, and free of the search's rounding.
+_MOVED = 1e-5
+# On thin data the best variances can jump between two values, as the working weights move. After
+# so many turns, each of this many degrees of freedom, the smoother of the two is kept.
+_MOST_TURNS, _TURN = 8, 0.02
 
 
 class CurveVariances(NamedTuple):
@@ -30,9 +36,8 @@ class Smoothed(NamedTuple):
     # For each node.
     curve: Vector
     z: Vector
-    # For each portfolio: the free level and t; and the criterion of REML, in its two parts.
+    # For each portfolio: the free level, and the criterion of REML, in its two parts.
     level: Vector
-    trend: Vector
     determinant: Vector
     squares: Vector
 
@@ -42,8 +47,7 @@ def smoothed(
 ) -> Smoothed:
     """With V = W/(1 + a W), the curve solves (diag V + S/b) u = V y, and z = a V.
 
-    An unknown t takes its best value. With `solve` from an earlier call's matrix, the determinant
-    is left out.
+    With `solve` from an earlier call's matrix, the determinant is left out.
     """
     nodes, (a, b, t) = graph.nodes, variances
     spread, total = nodes.spread, nodes.sum
@@ -63,20 +67,18 @@ def smoothed(
     if graph.trend is not None:
         one_x, x_y, x_x = (total(each * graph.trend) for each in left)
         information, score = np.maximum(x_x - one_x**2 / one_one, 0), x_y - one_x * level
-        best = ratio(np.maximum(score**2 - information, 0), information**2) * (nodes.sizes > 1)
-        t = np.where(np.isnan(t), best, t)
         rise = t * score / (1 + t * information)
         determinant += np.log1p(t * information)
         level, squares = level - rise * one_x / one_one, squares - rise * score
         curve = curve + spread(rise) * (graph.trend - walks[2])
     curve = curve + spread(level) * (1 - walks[0])
-    return Smoothed(curve, spread(a) * v, level, np.nan_to_num(t), determinant, squares)
+    return Smoothed(curve, spread(a) * v, level, determinant, squares)
 
 
 def freedom(graph: Graph, weight: Vector, y: Vector, variances: CurveVariances) -> Vector:
     """The degrees of freedom beside the level's: how the determinant grows with the variances."""
     found = smoothed(graph, weight, y, variances)
-    a, b, t = np.array([*variances[:2], found.trend]) * np.exp(step := 1e-4)
+    a, b, t = np.array(variances) * np.exp(step := 1e-4)
     higher = smoothed(graph, weight, y, CurveVariances(a, b, t))
     return np.maximum(higher.determinant - found.determinant, 0) / step
 
@@ -93,8 +95,7 @@ class CurveSearch:
         """Good only for the `wanted` portfolios."""
         graph, given, nodes = self._graph, self._given, self._graph.nodes
         # Below these the variances hardly matter. Above them the search is on a log scale.
-        reach = 1 if graph.trend is None else nodes.sizes
-        units = 1 / np.column_stack([np.sqrt(nodes.sum(weight**2)), nodes.sum(weight) * reach])
+        units = 1 / np.column_stack([np.sqrt(nodes.sum(weight**2)), nodes.sum(weight)])
 
         def variances(point: Array) -> CurveVariances:
             a, b = np.where(self._free, units * np.expm1(point), np.column_stack(given[:2])).T
@@ -115,3 +116,31 @@ class CurveSearch:
         # The next sweep takes the search further, so it need not be finished.
         self._point = minimise(cost, self._point, lower, upper, range(_MOST_STEPS), 1e-3, 1e-2)[0]
         return variances(self._point)
+
+
+class VarianceState:
+    """The variances and the degrees of freedom in use, and the sums that they were found from."""
+
+    def __init__(self, graph: Graph, given: CurveVariances) -> None:
+        self.graph, self.search = graph, CurveSearch(graph, given)
+        self.variances, self.freedom = given, np.zeros(graph.nodes.count)
+        self.sums, self.is_due = np.full((2, len(graph.nodes.owner)), np.inf), True
+        self.rose, self.turns = np.zeros((2, graph.nodes.count), dtype=np.intp)
+
+    def refresh(self, weight: Vector, y: Vector) -> None:
+        nodes, sums = (
+            self.graph.nodes,
+            np.array([np.log(weight + (weight == 0)), y * np.sqrt(weight)]),
+        )
+        moved = ~(nodes.max(np.abs(sums - self.sums).max(axis=0)) < _MOVED)
+        moved &= self.turns < _MOST_TURNS
+        if moved.any():
+            found = self.search.best(weight, y, moved)
+            self.variances = CurveVariances(*np.where(moved, found, self.variances))
+            used = freedom(self.graph, weight, y, self.variances)
+            change = np.where(moved, used - self.freedom, 0)
+            self.turns += self.rose * (change < -_TURN)
+            self.rose = np.where(np.abs(change) > _TURN, change > 0, self.rose)
+            self.freedom = np.where(moved, used, self.freedom)
+            self.sums = np.where(nodes.spread(moved), sums, self.sums)
+        self.is_due = False

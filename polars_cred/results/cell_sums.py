@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from polars_cred.numerics.arrays import Array, Index, Vector
+from polars_cred.numerics.arrays import Array, Vector
 from polars_cred.numerics.segments import ratio
 from polars_cred.shards import batches
 from polars_cred.shards.batches import Batch
+from polars_cred.shards.lookups import Axis, two_way_sums
 from polars_cred.shards.regrouping import FRAME, summed_by
 from polars_cred.shards.store import Shard, Shards
 
@@ -29,14 +30,22 @@ class CellSums:
     # For each factor, a row for each of its levels: its `working` weight, its mean `base` rate, and
     # the sums of working times `line_<i>`.
     levels: tuple[pl.DataFrame, ...]
-    # By the places of two factors: a `row` of the first's levels, a `column` of the second's, and
-    # their cells' `working` weight. A fit only keeps the pairs that its standard errors need.
+    # By the places of two factors: a `row` among the first's entries, a `column` among the second's,
+    # and their cells' `working` weight. A factor's entries are its levels, or a curve's nodes.
+    # A fit only keeps the pairs that its standard errors need.
     pairs: dict[tuple[int, int], pl.DataFrame]
 
 
 def row_column(factor: int) -> str:
-    """The column with each cell's row of the factor's levels, or −1."""
+    """The column with each cell's row of the factor's levels. An interaction has none."""
     return f"row_{factor}"
+
+
+def axes_of(record: "Record") -> tuple[list[Axis], list[Axis]]:
+    """For each factor: from a cell to its rows of the levels, and to its entries."""
+    factors = record.predictor.factors
+    rows = [term.row_axis(factors, record.portfolio_keys) for term in factors]
+    return rows, [term.entry_axis(axis) for term, axis in zip(factors, rows, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +57,10 @@ class CodedCells:
     """
 
     shards: Shards
-    # For each factor, where each portfolio's rows of its levels start.
-    starts: list[Index]
+    # For each factor, a cell's rows of its levels.
+    rows: list[Axis]
+    # And a cell's places in the two-way tables.
+    entries: list[Axis]
     # For each portfolio: its dispersion, and each regressor's barycentre.
     dispersion: Vector
     barycentres: list[Vector]
@@ -57,35 +68,36 @@ class CodedCells:
     @classmethod
     def of(cls, shards: Shards, record: "Record", dispersion: Vector) -> "CodedCells":
         predictor = record.predictor
-        starts = [term.starts(record.portfolio_keys) for term in predictor.factors]
-        return cls(shards, starts, dispersion, [term.barycentres for term in predictor.slopes])
+        rows, entries = axes_of(record)
+        return cls(
+            shards, rows, entries, dispersion, [term.barycentres for term in predictor.slopes]
+        )
 
     def sums(self) -> CellSums:
         """Without any pairs."""
-        levels = tuple(map(self._by_level, range(len(self.starts))))
+        levels = tuple(map(self._by_level, range(len(self.rows))))
         return CellSums(self._by_portfolio(), levels, {})
 
     def pair(self, first: int, second: int) -> pl.DataFrame:
         """The two-way table of the working weights, without its empty entries."""
-        down, across = ((row_column(place), self.starts[place]) for place in (first, second))
-        row, column, working = batches.two_way_sums(self.shards, down, across, "working")
+        down, across = self.entries[first], self.entries[second]
+        row, column, (working,) = two_way_sums(self.shards, down, across, lambda b: [b["working"]])
         table = pl.DataFrame({"row": row, "column": column, "working": working})
         return table.cast({"row": pl.UInt32, "column": pl.UInt32, "working": pl.Float64})
 
     def _by_level(self, place: int) -> pl.DataFrame:
-        barycentres, size = self.barycentres, int(self.starts[place][-1])
+        barycentres, axis = self.barycentres, self.rows[place]
 
         def sums_of(batch: Batch) -> Array:
             working = batch["working"]
             summands = [working, *(working * line for line in _lines(batch, barycentres))]
             if "base" in batch:
                 summands += [batch["weight"] * batch["base"], batch["weight"]]
-            # A cell whose row is −1 counts nowhere.
-            return batches.counted(batch[row_column(place)] + np.intp(1), summands, size + 1)[:, 1:]
+            return axis.sums(batch, summands)
 
         names = ["working", *(f"line_{index}" for index in range(len(barycentres)))]
-        sums, rated = np.split(batches.total(self.shards, sums_of, size), [len(names)])
-        base = ratio(*rated) if len(rated) else np.ones(size)
+        sums, rated = np.split(batches.total(self.shards, sums_of, axis.size), [len(names)])
+        base = ratio(*rated) if len(rated) else np.ones(axis.size)
         return pl.DataFrame(dict(zip(names, sums, strict=True)) | {"base": base})
 
     def _by_portfolio(self) -> pl.DataFrame:

@@ -1,6 +1,5 @@
 """The effects in a tariff's table. They are looked up when asked for, and not kept by cell."""
 
-import numpy as np
 import polars as pl
 
 from polars_cred.common.frames import side_by_side
@@ -12,9 +11,7 @@ def factor_effects(record: Record) -> dict[str, Vector]:
     """On each row of the table, by the name of their column. All the interactions share one."""
     link, effects = record.predictor.link, dict[str, Vector]()
     for factor in record.predictor.factors:
-        # A cell outside an interaction's table has the row −1, and so the last of these values.
-        values = np.append(factor.levels["effect"].to_numpy(), link.neutral)
-        effect, name = values[factor.rows_of(record.table)], factor.effect_column
+        effect, name = factor.effects_on(record.table), factor.effect_column
         effects[name] = link.join(effects[name], effect) if name in effects else effect
     return effects
 

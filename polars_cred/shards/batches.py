@@ -94,18 +94,21 @@ def maxima_by(shards: Shards, codes: str, size: int, values: Summands) -> Array:
 
 
 def sparse_sums(
-    shards: Shards, size: int, entries: Callable[[Batch], tuple[Index, Sequence[Vector]]]
+    shards: Shards, size: int, entries: Callable[[Batch], Iterable[tuple[Index, Sequence[Vector]]]]
 ) -> SparseSums:
-    """For a table that may be mostly empty. `entries` gives keys below `size`, and summands.
+    """For a table that may be mostly empty. `entries` gives lots of keys below `size`, and summands.
 
     A key whose first sum is 0 may be left out.
     """
     batching = _Batching.of(size)
 
+    def in_full(batch: Batch) -> Array:
+        return reduce(np.add, (counted(keys, values, size) for keys, values in entries(batch)))
+
     def sums_of(shard: Shard) -> SparseSums:
         if size > size_of(shard) + _DENSE_SIZE:
-            return _by_distinct_key(*entries(Batch.whole(shard)))
-        sums = batching.total(shard, lambda batch: counted(*entries(batch), size), np.add)
+            return reduce(merge, (_by_distinct_key(*each) for each in entries(Batch.whole(shard))))
+        sums = batching.total(shard, in_full, np.add)
         keys = np.flatnonzero(sums[0])
         return SparseSums(keys, sums[:, keys])
 
@@ -113,35 +116,6 @@ def sparse_sums(
         return _by_distinct_key(np.append(one.keys, other.keys), np.hstack([one.sums, other.sums]))
 
     return shards.total(sums_of, merge)
-
-
-def two_way_sums(
-    shards: Shards, down: tuple[str, Index], across: tuple[str, Index], column: str
-) -> tuple[Index, Index, Vector]:
-    """The rows, the columns and the sums of a table's entries that are not 0, in order.
-
-    A side is a column of codes, in which −1 counts nowhere; and where each portfolio's codes start,
-    and the last ones end.
-    """
-    (first, row_starts), (second, starts) = down, across
-    width = int(np.diff(starts).max())
-
-    def entries(batch: Batch) -> tuple[Index, list[Vector]]:
-        rows, columns, values = batch[first], batch[second], batch[column]
-        keys = rows.astype(np.intp)
-        keys *= width
-        keys += batch.codes(second)
-        if len(starts) > 2:
-            # Two levels only meet within a portfolio, so columns are counted from its first.
-            keys -= batch.spread(starts[:-1])
-        if min(rows.min(initial=0), columns.min(initial=0)) >= 0:
-            return keys, [values]
-        placed = (rows >= 0) & (columns >= 0)
-        return keys[placed], [values[placed]]
-
-    keys, (sums,) = sparse_sums(shards, int(row_starts[-1]) * width, entries)
-    row, place = np.divmod(keys, width)
-    return row, place + starts[np.searchsorted(row_starts, row, "right") - 1], sums
 
 
 def highest(shards: Shards, columns_of: Callable[[Batch], Shard], count: int) -> Shard:

@@ -79,7 +79,7 @@ class InFiles(InMemory):
     def _opened(self, handle: dict[str, _Entry]) -> Shard:
         """An array takes memory only where it is read, and only until it is dropped."""
         maps: dict[_File, mmap.mmap] = {}
-        shard = {}
+        shard: dict[str, Any] = {}
         for name, (file, start, length, shape, dtype) in handle.items():
             if dtype is None:
                 shard[name] = pl.read_ipc(file.read(start, length))

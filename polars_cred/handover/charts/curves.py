@@ -20,11 +20,12 @@ def curve(alt: Any, name: str, rows: pl.DataFrame, record: Record, is_smooth: bo
     """One portfolio's levels, on a scale of their own, with their weight beneath."""
     dtype, multiply = record.key_dtypes[rows["factor"][0]], record.predictor.multiplies
     weight, observed = pl.col("weight"), pl.col("observed_modifier")
-    # The base level alone is too noisy to measure the observed values against.
-    level = [(weight * each).sum() / weight.sum() for each in (pl.col("relativity"), observed)]
-    rows = rows.with_columns(
-        observed=observed / level[1] * level[0] if multiply else observed - level[1] + level[0]
-    )
+    if not rows["is_adjusted"][0]:
+        # The base level alone is too noisy to measure the observed values against.
+        level = [(weight * each).sum() / weight.sum() for each in (pl.col("relativity"), observed)]
+        rows = rows.with_columns(
+            observed=observed / level[1] * level[0] if multiply else observed - level[1] + level[0]
+        )
     notes = [
         f"{rows.height:,} levels, drawn in runs of about equal weight."
         * (rows.height > _MOST_POINTS)

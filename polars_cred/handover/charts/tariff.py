@@ -59,22 +59,30 @@ def relativities_chart(
         own.filter("is_base").first().over(*by, "factor"),
         NORMAL_95 * pl.col("std_error"),
     )
+    # With one factor there is nothing to adjust for, and a fit from an earlier release cannot.
+    is_adjusted = len(names) > 1 and all(
+        term.adjusted is not None or term.has_own_bands
+        for part in record.each_part
+        for term in part.predictor.factors
+    )
+    table = table.with_columns(is_adjusted=is_adjusted)
     portfolio = joined_text([table[key] for key in by], " / ") if by else pl.lit("")
     table = table.with_columns(
         label=common.inert_labels(
             joined_text([*(table[key] for key in by), table["level"]], " / ")
         ),
         portfolio=portfolio,
-        observed=own / at_base if multiply else own - at_base,
+        observed="adjusted" if is_adjusted else own / at_base if multiply else own - at_base,
         lower=centre / margin.exp() if multiply else centre - margin,
         upper=centre * margin.exp() if multiply else centre + margin,
     ).drop(by)
 
     listed, drawn = {}, {}
     for name in chosen:
-        for (shape,), rows in table.filter(factor=name).group_by("shape", maintain_order=True):
-            key = name, shape
-            if draw := _own_panel(rows, most):
+        kinds = table.filter(factor=name).group_by("shape", "is_off_curve", maintain_order=True)
+        for (shape, is_off), rows in sorted(kinds, key=lambda each: bool(each[0][1])):
+            key = f"{name}, off the curve" if is_off else name, shape
+            if not is_off and (draw := _own_panel(rows, most)):
                 drawn[key] = list(_by_portfolio(alt, name, rows, record, draw))
                 continue
             shown = common.heaviest(
@@ -89,7 +97,7 @@ def relativities_chart(
     notes = [
         "Against each factor's base level. Bars and bands: 95% intervals"
         + (" of the indicated relativity." if record.indicated else "."),
-        "Observed values are not adjusted for the other factors."
+        f"Observed values are {'' if is_adjusted else 'not '}adjusted for the other factors."
         + " They are relative to the base rate." * rated,
         "Where only some parts have a factor, the observed values are theirs." * bool(record.parts),
         "Points past the scale are drawn at its edge." + " Rates of 0 are not drawn." * multiply,

@@ -48,6 +48,8 @@ PARAMETERS = {
     "last_period": "The last period with weight",
     "step": "The usual time between periods",
     "curve_variance": "How much the curve changes from a level to its neighbour",
+    "bend_variance": "How far the curve bends away from a straight line",
+    "early_variance": "How much the curve changes at its start, as with young drivers",
     "trend_variance": "The square of the likely rise from the first level to the last",
     "reml": "1 if the histories were so unequal that REML was used",
     "iterations": "The steps that the solver took",

@@ -16,6 +16,8 @@ from polars_cred.results.relativities.portfolios import Base, relativities, stac
 from polars_cred.results.terms.term import TermShape
 
 SHEET_NAMES = ("Relativities", "Rating", "Lists", "Steps")
+# The hidden cells of an interaction's row.
+_MOST_WORKINGS = 9
 
 
 class Rating:
@@ -68,7 +70,9 @@ class Rating:
     def write(self, writer: Writer) -> None:
         record, multiplies = self._record, self._record.predictor.multiplies
         sheet = writer.page("Rating", "Price one risk", [34, 34, 16])
-        sheet.set_column(3, 3 + len(record.parts) + 2, None, None, {"hidden": True})
+        sheet.set_column(
+            3, 3 + max(len(record.parts) + 2, _MOST_WORKINGS), None, None, {"hidden": True}
+        )
         writer.cell(sheet, 1, 0, "Fill in the shaded cells. The rate is for one unit of weight.")
         last = "Relativity" if multiplies else "Effect"
         writer.header(sheet, FIRST_ROW - 1, {"Factor": "left", "Level": "left", last: "right"})

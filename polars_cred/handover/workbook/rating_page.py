@@ -95,8 +95,17 @@ class RatingPage:
         """The same, among the relativities of the current row's factor."""
         return self.mean_of(column, f"--EXACT({self.listed('factor')},{self.at('A')})", *tests)
 
-    def chosen_relativity(self) -> str:
-        return self.look_up("relativity", f"--EXACT({self.listed('level')},{self.at('B')})")
+    def chosen_relativity(self, level: str | None = None) -> str:
+        """Of this level, or else of the one in the current row."""
+        return self.look_up(
+            "relativity", f"--EXACT({self.listed('level')},{level or self.at('B')})"
+        )
+
+    def share_of_step(self, number: str, position: str) -> str:
+        """How far the position lies along that step, on its scale."""
+        a, b, shift = (self.of_step(number, name) for name in ("from", "to", "shift"))
+        logged = f"LN(({position}+{shift})/({a}+{shift}))/LN(({b}+{shift})/({a}+{shift}))"
+        return f"IF(ISNUMBER({shift}),{logged},({position}-{a})/({b}-{a}))"
 
     def step_spans(self, position: str) -> str:
         """The test that a step runs over this position."""

@@ -2,13 +2,16 @@
 
 A row can keep "steps" on a hidden sheet, from which its formulas price between levels, or find a
 risk's bands. A step belongs to one `item`, which is its purpose and its factor's name. It holds for
-one `level`, or for the positions `from` one `to` another.
+one `level`, or for the positions `from` one `to` another. If it has a `shift`, the scale between
+those is the logarithm of the position plus that.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import partial
+from itertools import count, product
+from typing import ClassVar
 
 import numpy as np
 import polars as pl
@@ -19,7 +22,7 @@ from polars_cred.handover.workbook.writer import Formula
 from polars_cred.numerics.arrays import Vector
 from polars_cred.results.relativities.table import PortfolioRelativities
 from polars_cred.results.terms.factors import PortfolioFactor
-from polars_cred.results.terms.interaction import FittedInteraction, Side, row_summands
+from polars_cred.results.terms.interaction import FittedInteraction, Side
 from polars_cred.results.terms.term import TermShape
 
 # The curve at the `start` and the `end` of a gap, and the effects `low` and `high` on its two
@@ -27,7 +30,7 @@ from polars_cred.results.terms.term import TermShape
 _ON_THE_CURVE = ("start", "end", "low", "high")
 STEP_SCHEMA = pl.Schema(
     {"item": pl.String(), "level": pl.String()}
-    | dict.fromkeys(("from", "to", *_ON_THE_CURVE), pl.Float64())
+    | dict.fromkeys(("from", "to", "shift", *_ON_THE_CURVE), pl.Float64())
 )
 # Beyond any level, and within what Excel can subtract.
 _FAR = 1e300
@@ -71,10 +74,9 @@ class RatingRow(ABC):
         self, portfolio: PortfolioRelativities
     ) -> Iterator[tuple[int, PortfolioFactor, float]]:
         """For each part that has it: the part's place, its levels, and its effect at the base."""
-        for index, (part, bases) in enumerate(zip(portfolio.parts, portfolio.bases, strict=True)):
+        for index, part in enumerate(portfolio.parts):
             if (factor := part.factors.get(self.name)) is not None:
-                at_base = factor.table["effect"][bases[self.name]]
-                yield index, factor, at_base or factor.term.link.neutral
+                yield index, factor, factor.base_effect or factor.term.link.neutral
 
 
 class PlainRow(RatingRow):
@@ -86,7 +88,7 @@ class PlainRow(RatingRow):
         return all(self.dtypes.get(name) in (pl.String, pl.Categorical) for name in columns)
 
     @property
-    def shift(self) -> float:
+    def offset(self) -> float:
         """What takes a position in the fit to one on the sheet."""
         return 0
 
@@ -126,7 +128,7 @@ class OrderedRow(PlainRow):
         return False
 
     @property
-    def shift(self) -> float:
+    def offset(self) -> float:
         return EPOCH * self.dtypes[self.name].is_temporal()
 
     def choices(self, relativities: pl.DataFrame) -> pl.DataFrame | None:
@@ -151,20 +153,21 @@ class OrderedRow(PlainRow):
             values = seen[name].to_numpy()
             return np.append(values[0], values), np.append(values, values[-1])
 
-        position = seen["position"].to_numpy() + self.shift
         values = *at_both_ends("complement"), *at_both_ends("effect")
-        spans = {"from": np.append(-_FAR, position), "to": np.append(position, _FAR)}
-        return pl.DataFrame(spans | dict(zip(_ON_THE_CURVE, values, strict=True)))
+        spans = _spans(seen["position"].to_numpy() + self.offset, seen["shift"][0])
+        return spans.with_columns(**dict(zip(_ON_THE_CURVE, values, strict=True)))
 
     def _relativity(self, page: RatingPage) -> str:
         """The listed relativity, or else each part's curve between the two levels around it."""
         x, between = page.at("D"), []
-        for place, (part, _, _) in enumerate(self._in_parts(self.portfolios[0]), 1):
+        for place, (part, factor, _) in enumerate(self._in_parts(self.portfolios[0]), 1):
             step = page.working(place, page.step_number(str(part), page.step_spans(x)))
-            a, b, start, end, low, high = (
-                page.of_step(step, n) for n in ("from", "to", *_ON_THE_CURVE)
-            )
-            between.append(f"MEDIAN({low},{high},{start}+({end}-{start})*({x}-{a})/({b}-{a}))")
+            start, end, low, high = (page.of_step(step, name) for name in _ON_THE_CURVE)
+            share = page.share_of_step(step, x)
+            curve = f"{start}+({end}-{start})*{share}"
+            if factor.term.is_geometric:
+                curve = f"{start}*({end}/{start})^{share}"
+            between.append(f"MEDIAN({low},{high},{curve})")
         position = page.listed("position")
         listed = page.look_up("relativity", f"--ISNUMBER({position})", f"--({position}={x})")
         return f"IFERROR({listed},{('*' if page.multiplies else '+').join(between)})"
@@ -174,10 +177,10 @@ class OrderedRow(PlainRow):
 
 
 class InteractionRow(RatingRow):
-    """Its cell follows from its two factors' rows.
+    """Its cells follow from its two factors' rows.
 
-    Each side's steps give a number in `start`. The sum of these is the cell's number, or is below 0
-    for a risk that has no cell.
+    Each side's steps give the number of the node below in `start`, and along an order that of the
+    node above in `end`. The sum of two sides' numbers is a cell's, or is below 0 for no cell.
     """
 
     rank = 1
@@ -185,32 +188,39 @@ class InteractionRow(RatingRow):
     def steps(self, portfolio: PortfolioRelativities) -> Iterator[pl.DataFrame]:
         for index, factor, at_base in self._in_parts(portfolio):
             sides, link = _sides(factor), factor.term.link
-            yield from self._band_steps(sides, portfolio.parts[index].factors)
+            for place, step in enumerate([sides[1].count, 1]):
+                levels = portfolio.parts[index].factors[sides[place].name].table
+                yield from self._side_steps(place, sides[place], levels, step, -factor.table.height)
             yield self._cell_steps(factor.table["level"], link.remove(link.neutral, at_base), -1)
             return
         # In a portfolio without this pair, the two sides add up to 0.
+        for place in range(2):
+            whole = {"from": -_FAR, "to": _FAR, "start": 0.0, "end": 0.0}
+            yield pl.DataFrame(whole | {"item": f"side {place} {self.name}"})
         neutral = self._example.term.link.neutral
         yield self._cell_steps(pl.Series([], dtype=pl.String), neutral, 0)
 
-    def _band_steps(
-        self, sides: tuple[Side, ...], factors: dict[str, PortfolioFactor]
+    def _side_steps(
+        self, place: int, side: Side, levels: pl.DataFrame, step: int, none: int
     ) -> Iterator[pl.DataFrame]:
-        levels = [side.firsts if side.ordered else factors[side.name].table for side in sides]
-        unseen = sides[0].firsts.clear(1)
-        numbers, of_unseen = row_summands(sides, levels), row_summands(sides, [unseen, unseen])
-        for index, (side, own) in enumerate(zip(sides, levels, strict=True)):
-            position, other = own["position"].to_numpy() + self.factors[side.name].shift, 0
-            if side.ordered:
-                rows: dict[str, Any] = {
-                    "from": np.append(-_FAR, position[1:]),
-                    "to": np.append(position[1:], _FAR),
-                }
-            else:
-                # Every level gets the number of an unseen one, and a listed level the difference.
-                rows, other = {"level": own["level"], "from": position}, int(of_unseen[index][0])
-                yield pl.DataFrame({"item": f"other {self.name}", "start": float(other)})
-            steps = pl.DataFrame(rows | {"start": (numbers[index] - other).astype(float)})
-            yield steps.with_columns(item=pl.lit(f"side {index} {self.name}")).fill_nan(None)
+        """A node's number is `step` times its place, and that of a level without one is `none`."""
+        offset, item = self.factors[side.name].offset, f"side {place} {self.name}"
+        if side.ordered:
+            numbers = step * np.arange(side.count, dtype=float)
+            below, above = np.append(0, numbers), np.append(numbers, numbers[-1])
+            spans = _spans(side.nodes["position"].to_numpy() + offset, side.shift)
+            yield spans.with_columns(item=pl.lit(item), start=below, end=above)
+            codes = pl.DataFrame({"from": side.off_curve + offset})
+            yield codes.with_columns(item=pl.lit(f"off {place} {self.name}"), start=2.0 * none)
+            return
+        # Every level gets the number of an unseen one, and a listed level the difference.
+        nodes = side.between(pl.concat([levels.select("level"), levels.select("level").clear(1)]))[
+            0
+        ]
+        *listed, other = np.where(nodes < 0, none, step * nodes).astype(float)
+        yield pl.DataFrame({"item": f"other {self.name}", "start": other})
+        steps = levels.select("level", pl.col("position").alias("from") + offset)
+        yield steps.with_columns(item=pl.lit(item), start=np.array(listed) - other).fill_nan(None)
 
     def _cell_steps(self, cells: pl.Series, without_cell: float, first: int) -> pl.DataFrame:
         """The cells by their number, after a step for a risk that has none."""
@@ -221,20 +231,42 @@ class InteractionRow(RatingRow):
         )
 
     def write(self, page: RatingPage) -> None:
-        numbers = [page.sum_of_steps("other", "start")]
-        for index, side in enumerate(_sides(self._example)):
-            if side.ordered:
-                test = page.step_spans(f"$D${page.factor_rows[side.name]}")
-            else:
-                test = self.factors[side.name].step_matches(page)
-            numbers.append(page.sum_of_steps(f"side {index}", "start", test))
-        cell = page.working(0, f"MAX(-1,{'+'.join(numbers)})")
-        step = page.working(
-            1, page.step_number("cell", f"--({page.range(page.steps, 'from')}={cell})")
-        )
-        base = page.opening.filter("is_base", factor=self.name)["level"]
-        page.write(self.name, Formula(f"={page.of_step(step, 'level')}", next(iter(base), "none")))
-        page.end_row(f"IFERROR({page.chosen_relativity()},{page.of_step(step, 'start')})")
+        workings = (partial(page.working, place) for place in count())
+        # What every cell's number has; and for each ordered side, its nodes' numbers and shares.
+        common, corners = [page.sum_of_steps("other", "start")], []
+        for place, side in enumerate(_sides(self._example)):
+            if not side.ordered:
+                matches = self.factors[side.name].step_matches(page)
+                common.append(page.sum_of_steps(f"side {place}", "start", matches))
+                continue
+            x = f"$D${page.factor_rows[side.name]}"
+            is_code = f"--({page.range(page.steps, 'from')}={x})"
+            common.append(page.sum_of_steps(f"off {place}", "start", is_code))
+            step = next(workings)(page.step_number(f"side {place}", page.step_spans(x)))
+            below, above = (page.of_step(step, name) for name in ("start", "end"))
+            corners.append([(below, "1")])
+            if side.interpolates:
+                share = next(workings)(page.share_of_step(step, x))
+                corners[-1] = [(below, f"(1-{share})"), (above, share)]
+        fixed, labels, values = next(workings)("+".join(common)), [], []
+        for corner in product(*corners):
+            number = f"MAX(-1,{'+'.join([fixed, *(node for node, _ in corner)])})"
+            is_cell = f"--({page.range(page.steps, 'from')}={number})"
+            step = next(workings)(page.step_number("cell", is_cell))
+            labels.append(page.of_step(step, "level"))
+            value = f"IFERROR({page.chosen_relativity(labels[-1])},{page.of_step(step, 'start')})"
+            share = "*".join(["1", *(each for _, each in corner)])
+            values.append(f"{value}^({share})" if page.multiplies else f"{value}*{share}")
+        base = [self._example.table["level"][row] for row in self._base_rows()] or ["none"]
+        # The risk's cell, or else the first and the last of those around it.
+        on_a_cell = "*".join(["1", *(each[0][1] for each in corners)])
+        shown = f'=IF({on_a_cell}=1,{labels[0]},{labels[0]}&" to "&{labels[-1]})'
+        page.write(self.name, Formula(shown, " to ".join(dict.fromkeys([base[0], base[-1]]))))
+        page.end_row(("*" if page.multiplies else "+").join(values))
+
+    def _base_rows(self) -> list[int]:
+        """In the first portfolio, on whose base risk the sheet opens."""
+        return [row for _, factor, _ in self._in_parts(self.portfolios[0]) for row in factor.base]
 
 
 class SlopeRow(RatingRow):
@@ -262,6 +294,13 @@ ROW_CLASSES: dict[TermShape, type[RatingRow]] = {
     TermShape.INTERACTION: InteractionRow,
     TermShape.SLOPE: SlopeRow,
 }
+
+
+def _spans(positions: Vector, shift: float) -> pl.DataFrame:
+    """A step for each gap between two positions, and one beyond each end."""
+    shifts = np.concatenate([[np.nan], np.full(len(positions) - 1, shift), [np.nan]])
+    ends = {"from": np.append(-_FAR, positions), "to": np.append(positions, _FAR)}
+    return pl.DataFrame(ends | {"shift": shifts}, nan_to_null=True)
 
 
 def _sides(factor: PortfolioFactor) -> tuple[Side, ...]:

@@ -6,16 +6,13 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import ClassVar
 
-import numpy as np
 import polars as pl
 
 from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
-from polars_cred.diagnostics import MOST_EXAMPLES
 from polars_cred.estimation import building
 from polars_cred.estimation.contract import Dates
 from polars_cred.estimation.diagnosis import (
-    NEGATIVE_ESTIMATES,
     Diagnosis,
     Shortage,
     no_observations,
@@ -32,7 +29,7 @@ from polars_cred.experience.sharded import ShardedExperience
 from polars_cred.models.tariffs import table
 from polars_cred.models.tariffs.cells.coding import coded
 from polars_cred.models.tariffs.cells.tariff_cells import TariffCells
-from polars_cred.models.tariffs.checks import large_claims
+from polars_cred.models.tariffs.checks import large_claims, rate_limits
 from polars_cred.models.tariffs.checks.chance_slopes import chance_slopes
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.solver.portfolios import Problem
@@ -40,6 +37,7 @@ from polars_cred.models.tariffs.solver.solution import Failure, Solution
 from polars_cred.models.tariffs.solver.structures import TariffStructure
 from polars_cred.models.tariffs.solver.sweeps import Solver
 from polars_cred.models.tariffs.terms import regressors
+from polars_cred.models.tariffs.terms.joint_term import JointTerm
 from polars_cred.models.tariffs.terms.term import Term, TermContext, Value
 from polars_cred.results.record import Record
 from polars_cred.results.terms.slope import REGRESSORS_EFFECT
@@ -155,11 +153,12 @@ class Tariff(Model):
         layout, (shards,) = self._layout(), experience.shards
         shards.tick = run.tick
         run.diagnostics += older_estimator(experience.outline, layout)
-        factors = list(self._factors.values())
+        terms = self._factor_terms()
+        factors = [(term.columns, isinstance(term, JointTerm)) for term in terms]
         tariff_cells = coded(shards, layout, factors, self._prepare, run.diagnostics)
         problem = Problem(
             self._structure,
-            placed(self._factor_terms(), tariff_cells, self._structure),
+            placed(terms, tariff_cells, self._structure),
             self._within(),
             self._collective(),
             partial(self._solution, run=run),
@@ -221,7 +220,7 @@ class Tariff(Model):
 
     def _diagnose(self, diagnosis: Diagnosis, outcome: Outcome) -> None:
         """The diagnosis has one row for each portfolio."""
-        tariff_cells, solution = outcome.tariff_cells, outcome.solution
+        solution = outcome.solution
         diagnosis.warn(
             solution.boundary > 0,
             "The solution is on the boundary: the fixed factors' totals force some cells without "
@@ -238,17 +237,7 @@ class Tariff(Model):
         for term in outcome.terms:
             term.diagnose(diagnosis, solution)
         large_claims.diagnose(diagnosis, outcome, self._within() is not None)
-        if not self._structure.multiplies:
-            # One more than a warning shows, so that it can tell that there are more.
-            cells = outcome.most_suspect(lambda batch: -batch["rate"], MOST_EXAMPLES + 1)
-            negative = np.isin(outcome.cells.places, cells["portfolio"])
-            diagnosis.warn(
-                negative & (tariff_cells.totals["recoveries"] == 0),
-                NEGATIVE_ESTIMATES,
-                "Use a multiplicative tariff, whose rates cannot be negative.",
-                column="the estimates",
-                rows=tariff_cells.suspect_cells(cells),
-            )
+        rate_limits.diagnose(diagnosis, outcome)
 
     def _effect_columns(self) -> list[str]:
         slopes = [REGRESSORS_EFFECT] * bool(self._regressors)

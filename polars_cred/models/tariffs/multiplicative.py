@@ -40,7 +40,10 @@ class Multiplicative(CredibilityTariff):
         monotone: From factors to "increasing" or "decreasing". They are smooth too.
         neighbours: From factors to a frame of the pairs of levels that touch, as on a map.
         curve_variance: By factor, that of its curve's steps, or a pair with that of its trend.
-        interactions: At most so many pairs of factors are found in the data, and added.
+        interactions: At most so many pairs of factors are found in the data, and added. Or a list
+            of the pairs to add, such as [("age", "sex")].
+        off_curve: By smooth or monotone factor, a level or a list of them that has no place in the
+            order, such as the code for unknown. It is shrunk towards the average.
         regressors: Columns of numbers or dates (in days), with one common slope each.
         tolerance: Stop when a sweep changes no relativity by this share.
         max_iterations: Raise `ConvergenceError` after so many sweeps.

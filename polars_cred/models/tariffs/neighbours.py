@@ -10,6 +10,9 @@ from polars_cred.experience.inputs import Inputs, is_bad
 from polars_cred.experience.layout import Column
 from polars_cred.numerics.arrays import Array, Index
 
+# Points that are this many times as far from the middle as the median point form a map of their own.
+_FAR = 100
+
 
 @arguments.suggesting
 def neighbours(frame: Frame, key: str, *, x: Column, y: Column) -> Frame:
@@ -55,19 +58,31 @@ def _pairs(points: Array) -> Index:
         # A lone place is an island.
         return np.zeros((len(points), 2), dtype=np.intp)
     sites, first, site = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    site, joined = site.ravel(), _joined(sites - sites.mean(axis=0))
+    site, joined = site.ravel(), _joined(sites)
     # Places at one point touch its first place, and the first places of the points around it.
     around = pl.DataFrame(np.vstack([joined, joined[:, ::-1]]), ["site", "next"], orient="row")
     places = pl.DataFrame({"site": site, "place": np.arange(len(site))})
     around = pl.concat([around, places.select("site", next="site").unique()])
     found = places.join(around, on="site")
     pairs = np.sort(np.column_stack([found["place"], first[found["next"]]]), axis=1)
-    return np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
+    touching = pairs[pairs[:, 0] != pairs[:, 1]]
+    # A place that touches no other is an island, which is paired with itself.
+    islands = np.setdiff1d(np.arange(len(points)), touching)
+    return np.unique(np.vstack([touching, np.column_stack([islands, islands])]), axis=0)
 
 
 def _joined(sites: Array) -> Index:
     from scipy.spatial import Delaunay
 
+    sites = sites - np.median(sites, axis=0)
+    distance = np.hypot(*sites.T)
+    if (far := distance > _FAR * np.median(distance)).any():
+        # Such a point would touch a whole coast, and could cost the others their precision.
+        groups = [np.flatnonzero(each) for each in (~far, far)]
+        return np.vstack([group[_joined(sites[group])] for group in groups])
+    if len(sites) == 1:
+        return np.zeros((1, 2), dtype=np.intp)
+    sites = sites - sites.mean(axis=0)
     _, sizes, directions = np.linalg.svd(sites, full_matrices=False)
     if len(sites) < 3 or sizes[1] < 1e-9 * sizes[0]:
         along = np.argsort(sites @ directions[0])

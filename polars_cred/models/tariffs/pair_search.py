@@ -4,99 +4,169 @@ Each pair's table is tried on what the tariff leaves. The best is taken out of t
 the others are tried again. The caller then fits all the terms together.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
+from polars_cred.models.tariffs.cells.blocks import level_column
 from polars_cred.models.tariffs.outcome import Outcome
-from polars_cred.models.tariffs.terms.bands import Bands
 from polars_cred.models.tariffs.terms.interaction import Interaction
-from polars_cred.models.tariffs.terms.smooth import Smooth
-from polars_cred.numerics import interaction_prior
+from polars_cred.models.tariffs.terms.monotone import Monotone
+from polars_cred.models.tariffs.terms.sides import FactorSide
+from polars_cred.numerics import design, knots
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
-from polars_cred.numerics.interaction_prior import InteractionPrior
+from polars_cred.numerics.mixed_model import Component, MixedModel, likeliest
 from polars_cred.shards import batches
 from polars_cred.shards.batches import Batch
+from polars_cred.shards.lookups import two_way_sums
 from polars_cred.shards.store import Shard
 
 # The log likelihood that the best of three pairs must gain. The best of more must gain more.
 _LEAST_GAIN = 3.0
-# No table has more cells.
-_MOST_CELLS = 1_024
+# From this many pairs on, most are taken to have no interaction, and so show how large chance is.
+_MANY_PAIRS = 6
 
 
 def found_in(outcome: Outcome, most: int) -> list[Interaction]:
     """At most so many for each portfolio."""
-    search = _PairSearch(outcome)
-    count, pairs = outcome.cells.portfolios, search.pairs
+    terms = outcome.terms
+    sides = [FactorSide.of(t) for t in terms if len(t.columns) == 1 and not isinstance(t, Monotone)]
+    taken = {frozenset(term.columns) for term in terms} | {term.name for term in terms}
+    pairs = [
+        (one, other)
+        for one, other in combinations(sides, 2)
+        if not {frozenset([one.name, other.name]), f"{one.name}:{other.name}"} & taken
+    ]
     if not pairs:
         return []
-    usable = np.array([(one.counts > 1) & (other.counts > 1) for one, other in pairs])
+    usable = np.array([can_have(*pair) for pair in pairs])
     usable &= (outcome.solution.failure == 0) & (outcome.solution.within > 0)
+    search, every = _PairSearch(outcome, pairs), np.arange(outcome.cells.portfolios)
+    gains, chosen = search.first_gains(usable), dict[int, Mask]()
     least = _LEAST_GAIN + np.log(np.maximum(usable.sum(axis=0) / 3, 1))
-    gains, every = np.where(usable, np.inf, 0.0), np.arange(count)
-    chosen: dict[int, dict[int, InteractionPrior]] = {}
+    fresh = np.ones_like(usable)
     for _ in range(most):
         # A gain seldom rises, so only those that lead are worked out again.
-        tried, fresh = (
-            dict[tuple[int, int], tuple[InteractionPrior, Vector]](),
-            np.zeros_like(usable),
-        )
         while True:
             leading = gains.argmax(axis=0)
             going = gains[leading, every] > least
             if not (stale := going & ~fresh[leading, every]).any():
                 break
             for pair in np.unique(leading[stale]).tolist():
-                for place, gain, table, effects in search.tried(pair, stale & (leading == pair)):
-                    gains[pair, place], fresh[pair, place] = gain, True
-                    tried[pair, place] = table, effects
+                for place, table in search.tables(pair, stale & (leading == pair)):
+                    gains[pair, place], fresh[pair, place] = search.gain(pair, place, table), True
         for pair in np.unique(leading[going]).tolist():
-            places = np.flatnonzero(going & (leading == pair)).tolist()
-            search.take_out(pair, {place: tried[pair, place][1] for place in places})
-            chosen.setdefault(pair, {}).update({place: tried[pair, place][0] for place in places})
+            places = going & (leading == pair)
+            search.take_out(pair, places)
+            chosen[pair] = chosen.get(pair, places) | places
             gains[pair, places] = 0
-    return [
-        Interaction(
-            ":".join(names := tuple(side.name for side in pairs[pair])), names, pairs[pair], own
-        )
-        for pair, own in chosen.items()
-    ]
+        fresh[:] = False
+    return [Interaction.of(pairs[pair], having) for pair, having in chosen.items()]
+
+
+def can_have(one: FactorSide, other: FactorSide) -> Mask:
+    """The portfolios in which both factors vary."""
+    return (one.basis.sizes > 1) & (other.basis.sizes > 1)
+
+
+class _Table(NamedTuple):
+    """One portfolio's sums on a pair's nodes, with both factors' own effects projected out."""
+
+    information: Array
+    score: Vector
+    # From the table's effects to the two factors' effects that make up for them.
+    margins: Array
+    to_margins: Array
+
+    def chi_square(self) -> float:
+        """For each of its degrees of freedom. Chance alone gives about 1."""
+        from scipy.linalg import solve_triangular
+
+        total = self.information.diagonal()
+        length = np.sqrt(np.where(total > 1e-9 * total.max(), total, np.inf))
+        root, order, rank = design.pivoted(self.information / np.outer(length, length))
+        if not rank:
+            return np.nan
+        scores = solve_triangular(root[:rank, :rank], (self.score / length)[order[:rank]], trans=1)
+        return float(scores @ scores / rank)
 
 
 class _PairSearch:
-    def __init__(self, outcome: Outcome) -> None:
-        terms, structure, scale = outcome.terms, outcome.structure, outcome.solution.scale
-        bands = [
-            Bands.of(
-                term.name,
-                index,
-                term.factor,
-                outcome.tariff_cells.level_sums[index][1],
-                ordered=isinstance(term, Smooth),
+    def __init__(self, outcome: Outcome, pairs: list[tuple[FactorSide, FactorSide]]) -> None:
+        coarse = {side.index: side for pair in pairs for side in pair}
+        coarse = {index: side.coarse() for index, side in coarse.items()}
+        self._pairs = [(coarse[one.index], coarse[other.index]) for one, other in pairs]
+        self._priors = {index: side.priors() for index, side in coarse.items()}
+        self._structure, self._noise = outcome.structure, outcome.solution.within.copy()
+        # By the pair and the portfolio: the linked effects that it would take out of the residuals.
+        self._effects: dict[tuple[int, int], Vector] = {}
+        names, scale = ["portfolio", "w", "wx", *map(level_column, coarse)], outcome.solution.scale
+
+        def informing(shard: Shard) -> Shard:
+            rate = shard["rate"] / Batch.whole(shard).spread(scale)
+            return batches.filtered(
+                {n: shard[n] for n in names} | {"rate": rate}, shard["working"] > 0
             )
-            for index, term in enumerate(terms)
-            if len(term.columns) == 1 and not (isinstance(term, Smooth) and term.direction)
-        ]
-        taken = {frozenset(term.columns) for term in terms} | {term.name for term in terms}
-        self.pairs = [
-            (one, other)
-            for one, other in combinations(bands, 2)
-            if not {frozenset([one.name, other.name]), f"{one.name}:{other.name}"} & taken
-        ]
-        self._structure, self._noise = structure, outcome.solution.within
-        self._count = outcome.cells.portfolios
 
-        def banded(shard: Shard) -> Shard:
-            batch = Batch.whole(shard)
-            columns = {name: shard[name] for name in ("portfolio", "w", "wx")}
-            columns["rate"] = shard["rate"] / batch.spread(scale)
-            columns |= {_column(each): each.of_cells(batch).astype(np.int8) for each in bands}
-            return batches.filtered(columns, shard["working"] > 0)
-
-        self._shards = outcome.cells.shards.map(banded)
+        self._shards = outcome.cells.shards.map(informing)
         self._set_rates(lambda batch: batch["rate"])
+
+    def first_gains(self, usable: Mask) -> Array:
+        """Rows that share a policy make every pair look real, so that is first allowed for."""
+        sums = [self._sums(pair) for pair in range(len(usable))]
+        gains = np.zeros(usable.shape)
+        for place in np.flatnonzero(usable.any(axis=0)).tolist():
+            pairs = np.flatnonzero(usable[:, place]).tolist()
+            if len(pairs) >= _MANY_PAIRS:
+                chance = np.array([self._table(p, place, sums[p]).chi_square() for p in pairs])
+                if np.isfinite(chance).any():
+                    self._noise[place] *= max(np.nanmedian(chance), 1)
+            for pair in pairs:
+                gains[pair, place] = self.gain(pair, place, self._table(pair, place, sums[pair]))
+        return gains
+
+    def tables(self, pair: int, wanted: Mask) -> Iterator[tuple[int, _Table]]:
+        sums = self._sums(pair)
+        return (
+            (place, self._table(pair, place, sums)) for place in np.flatnonzero(wanted).tolist()
+        )
+
+    def gain(self, pair: int, place: int, table: _Table) -> float:
+        """In the restricted log likelihood, with the table's likeliest variances."""
+        prior: Component = knots.table_prior(
+            *(self._priors[s.index][place] for s in self._pairs[pair])
+        )
+        free = np.ones(len(prior.names), dtype=bool)
+        start = MixedModel(table.information, table.score, [prior], np.zeros(len(free)))
+        model, _ = likeliest(start, free, enough=1e-2, most=20)
+        effects = model.effects
+        self._effects[pair, place] = effects - table.margins @ (table.to_margins @ effects)
+        return float(-model.criterion / 2)
+
+    def take_out(self, pair: int, places: Mask) -> None:
+        (down, across), structure = self._pairs[pair], self._structure
+        rows, columns = down.axis, across.axis
+        width = int(np.diff(columns.starts).max())
+        linked = np.zeros((rows.size, width))
+        for place in np.flatnonzero(places).tolist():
+            own = [slice(*axis.starts[place : place + 2]) for axis in (rows, columns)]
+            one, other = (
+                side.basis.of_levels(groups, np.array([place])).matrix()
+                for side, groups in zip((down, across), own, strict=True)
+            )
+            table = self._effects[pair, place].reshape(one.shape[1], other.shape[1])
+            linked[own[0], : other.shape[0]] = one @ (other @ table.T).T
+        # One step of Newton's method gave them. To first order they are changes of the rate.
+        change = np.maximum(1 + linked, 0.2) if structure.multiplies else linked
+
+        def rates(batch: Batch) -> Vector:
+            column = columns.on(batch)[0].places - batch.spread(columns.starts[:-1])
+            effects = change.take(rows.on(batch)[0].places * width + column)
+            return np.asarray(structure.join(batch["rate"], effects))
+
+        self._set_rates(rates)
 
     def _set_rates(self, rates: Callable[[Batch], Vector]) -> None:
         structure = self._structure
@@ -107,48 +177,22 @@ class _PairSearch:
 
         batches.add_columns(self._shards, columns)
 
-    def _key(self, pair: int) -> Callable[[Batch], Index]:
-        """Each cell's place among the tables of all the portfolios."""
-        (first, second), widths = map(_column, self.pairs[pair]), self.pairs[pair][1].counts
-        starts = np.arange(self._count) * _MOST_CELLS
-        return lambda b: b[first] * b.spread(widths) + (b[second] + b.spread(starts))
+    def _sums(self, pair: int) -> tuple[Index, Index, Array]:
+        down, across = (side.axis for side in self._pairs[pair])
+        return two_way_sums(self._shards, down, across, lambda b: [b["working"], b["residual"]])
 
-    def tried(self, pair: int, wanted: Mask) -> list[tuple[int, float, InteractionPrior, Vector]]:
-        """For each portfolio: its place, the gain, the table and its linked effects."""
-        key = self._key(pair)
-        keys, (weight, residual) = batches.sparse_sums(
-            self._shards,
-            self._count * _MOST_CELLS,
-            lambda b: (key(b), [b["working"], b["residual"]]),
+    def _table(self, pair: int, place: int, sums: tuple[Index, Index, Array]) -> _Table:
+        (down, across), (rows, columns, values) = self._pairs[pair], sums
+        own = slice(*np.searchsorted(down.basis.owner[rows], [place, place + 1]))
+        basis = down.basis.crossed(across.basis, rows[own], columns[own])
+        basis = basis.of_levels(slice(None), np.array([place]))
+        weight, residual = values[:, own] / self._noise[place]
+        information, score = basis.squares(weight), basis.by_node(residual)[0]
+        height, width = down.basis.sizes[place], across.basis.sizes[place]
+        margins = np.hstack(
+            [np.repeat(np.eye(height), width, axis=0), np.tile(np.eye(width), (height, 1))]
         )
-        portfolio, cells = np.divmod(keys, _MOST_CELLS)
-        (one, other), found = self.pairs[pair], []
-        for place in np.flatnonzero(wanted).tolist():
-            rows = slice(*np.searchsorted(portfolio, [place, place + 1]))
-            shape = int(one.counts[place]), int(other.counts[place])
-            data: tuple[Index, Vector, Vector] = (
-                cells[rows],
-                weight[rows] / self._noise[place],
-                residual[rows] / weight[rows],
-            )
-            table, gain = interaction_prior.best(
-                InteractionPrior(shape, (one.ordered, other.ordered)), *data
-            )
-            effects = np.zeros(_MOST_CELLS)
-            if gain > _LEAST_GAIN:
-                covariance = table.covariance(data[0], data[0])
-                effects[data[0]] = covariance @ interaction_prior.shrunk(covariance, *data[1:])
-            found.append((place, gain, table, effects))
-        return found
-
-    def take_out(self, pair: int, effects: dict[int, Vector]) -> None:
-        linked: Array = np.zeros((self._count, _MOST_CELLS))
-        linked[list(effects)] = list(effects.values())
-        key, join = self._key(pair), self._structure.join
-        # One step of Newton's method gave them. To first order they are changes of the rate.
-        change = np.maximum(1 + linked, 0.2) if self._structure.multiplies else linked
-        self._set_rates(lambda batch: join(batch["rate"], change.take(key(batch))))
-
-
-def _column(bands: Bands) -> str:
-    return f"band_{bands.index}"
+        cross = margins.T @ information
+        to_margins = design.inverse_where_known(cross @ margins) @ cross
+        left = information - cross.T @ to_margins
+        return _Table(left, score - to_margins.T @ (margins.T @ score), margins, to_margins)

@@ -134,7 +134,8 @@ def with_sums(
 
 
 def _coded_cells(outcome: Outcome, record: Record) -> CodedCells:
-    rows = [compact(each.rows, each.fitted.levels.height) for each in outcome.results]
+    factors = [each for each in outcome.results if each.rows is not None]
+    rows = [compact(np.asarray(each.rows), each.fitted.levels.height) for each in factors]
     same = [np.array_equal(each, np.arange(len(each))) for each in rows]
     names = ["portfolio", "weight", "working", "base", *outcome.tariff_cells.layout.regressors]
 

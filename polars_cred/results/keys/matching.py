@@ -71,6 +71,37 @@ def matched_rows(known: Sequence[pl.Series], asked: Sequence[pl.Series]) -> pl.S
     )
 
 
+def as_labels(given: pl.Series, key: pl.Series, whose: str) -> pl.Series:
+    """Labels that the user gave for a key column, in a dtype that holds the key's too.
+
+    They match the key's own as in `predict`. `whose` names them for an error, with its verb.
+    """
+    name, given, known = key.name, given.alias("key"), key.alias("key").unique()
+    dtype = pl.String() if is_text(key.dtype) else key.dtype
+    if dtype.is_integer() and dtype not in (pl.UInt64, pl.Int128):
+        dtype = pl.Int64()
+    refusal = DataError(
+        f"Column {name!r} is {key.dtype}, and {whose} labels that it cannot hold, of the dtype "
+        f"{given.dtype}. Cast them to one dtype."
+    )
+    try:
+        found = known.cast(dtype).gather(matched_rows([known.alias(name)], [given]))
+        own = pl.select(_convert(pl.lit(given), given.dtype, dtype)).to_series()
+    except (DataError, pl.exceptions.PolarsError):
+        raise refusal from None
+    if given.dtype.is_float() and dtype.is_integer():
+        own = own.zip_with(own == given, own.clear(len(own)))
+    if is_text(dtype) and given.dtype.is_numeric():
+        own = own.str.strip_suffix(".0")
+        if (widths := known.cast(pl.String).str.len_chars()).n_unique() == 1:
+            # The key's codes all have one length, so these have lost their leading zeros.
+            own = own.str.zfill(widths[0])
+    labels = found.zip_with(found.is_not_null(), own)
+    if labels.has_nulls() or labels.n_unique() < given.n_unique():
+        raise refusal
+    return labels
+
+
 def likely_mistake(fitted: pl.Series, new: pl.Series) -> str | None:
     """Why some of these unseen labels may be mistakes, or None."""
     where = f"Column {fitted.name!r} has"

@@ -42,6 +42,7 @@ def broken_monotony(record: Record) -> list[Diagnostic]:
 
 def _turns(table: pl.DataFrame, name: str, direction: str, multiplies: bool) -> pl.Series:
     """The levels at which the rate goes the wrong way. The column may be a regressor too."""
+    table = table.filter(~pl.col("is_off_curve").fill_null(False))
     relativity, is_own = pl.col("relativity"), pl.col("factor") == name
     line = pl.col("slope").filter(is_own).sum() * pl.col("position")
     rate = (relativity.log() if multiplies else relativity) + line

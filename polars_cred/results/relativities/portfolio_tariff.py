@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from polars_cred.results.cell_sums import CellSums, CodedCells, row_column
-from polars_cred.results.keys.labels import portfolio_of_rows
+from polars_cred.results.cell_sums import CellSums, CodedCells, axes_of, row_column
+from polars_cred.results.keys.labels import portfolio_of_rows, rows_in
 from polars_cred.results.record import Record
-from polars_cred.results.terms.factors import PortfolioFactor
+from polars_cred.results.terms.factors import KeyedFactor, PortfolioFactor
 from polars_cred.results.terms.slope import PortfolioSlope
 from polars_cred.shards.batches import compact
 from polars_cred.shards.store import InMemory
@@ -55,7 +55,9 @@ class TariffSums:
             column.name: column.to_numpy() for column in cells.drop("row", "dispersion")
         }
         for place, term in enumerate(predictor.factors):
-            shard[row_column(place)] = compact(term.rows_of(record.table), term.levels.height)[rows]
+            if isinstance(term, KeyedFactor):
+                levels = rows_in(term.keys, record.table)
+                shard[row_column(place)] = compact(levels, term.levels.height)[rows]
         if predictor.base_rate is not None and "base" not in shard:
             # Without regressors a cell is a row of the table, which has its base rate.
             shard["base"] = record.table["base_rate"][rows].to_numpy()
@@ -66,17 +68,19 @@ class TariffSums:
     def portfolios(self) -> Iterator[PortfolioTariff]:
         record, predictor = self._record, self._record.predictor
         listings = [
-            (term, term.listing().hstack(sums), term.starts(record.portfolio_keys))
-            for term, sums in zip(predictor.factors, self.sums.levels, strict=True)
+            (term, term.listing().hstack(sums), rows.starts, entries.starts)
+            for term, sums, rows, entries in zip(
+                predictor.factors, self.sums.levels, *axes_of(record), strict=True
+            )
         ]
         for portfolio, totals in enumerate(self.sums.portfolios.iter_rows(named=True)):
             factors = {}
-            for place, (term, listing, starts) in enumerate(listings):
-                rows = slice(*starts[portfolio : portfolio + 2])
+            for place, (term, listing, *starts) in enumerate(listings):
+                rows, entries = (slice(*each[portfolio : portfolio + 2]) for each in starts)
                 # Each portfolio finds its own interactions, so it may lack one.
                 if rows.stop > rows.start:
                     factors[term.name] = PortfolioFactor(
-                        term, place, portfolio, rows, listing[rows]
+                        term, place, portfolio, rows, entries, listing[rows]
                     )
             slopes = {
                 term.name: PortfolioSlope(

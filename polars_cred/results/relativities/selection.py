@@ -111,8 +111,7 @@ class _Selections:
         link, having = self._link, [i for i in self._order if name in portfolio.parts[i].factors]
         factors = [portfolio.parts[index].factors[name] for index in having]
         tables = [factor.table for factor in factors]
-        bases = [portfolio.bases[index][name] for index in having]
-        at_base = link.join.reduce([t["effect"][row] for t, row in zip(tables, bases, strict=True)])
+        at_base = link.join.reduce([factor.base_effect for factor in factors])
         # These three have a row for each part, and a column for each selected level.
         places = np.array([rows_in([table["level"]], rows) for table in tables])
         effects = np.array(

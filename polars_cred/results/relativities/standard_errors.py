@@ -30,33 +30,37 @@ class ErrorVariances(NamedTuple):
         return cls({}, dict.fromkeys(tariff.slopes, np.nan), [])
 
 
-def error_variances(tariff: PortfolioTariff, bases: Mapping[str, int]) -> ErrorVariances:
-    """`bases` has the row of each factor's base level."""
+def error_variances(tariff: PortfolioTariff) -> ErrorVariances:
     priors, dispersion = _priors(tariff), tariff.totals["dispersion"]
     if not dispersion > 0:
         # The variances are 0 for data without noise, and NaN for a noise that is not known.
-        levels = {name: np.full(len(prior.nodes), dispersion) for name, prior in priors.items()}
+        levels = {name: np.full(tariff.factors[name].table.height, dispersion) for name in priors}
         return ErrorVariances(levels, dict.fromkeys(tariff.slopes, dispersion), [])
-    base_nodes = {name: prior.nodes[bases[name]] for name, prior in priors.items()}
-    of_nodes = _of_nodes(tariff, priors, base_nodes)
-    levels = {}
+    # For each factor, the base risk's weights on its nodes.
+    bases = {}
     for name, prior in priors.items():
-        known = (prior.nodes >= 0) & (base_nodes[name] >= 0)
-        variance = np.where(known, of_nodes.levels[name][prior.nodes], np.nan)
-        levels[name] = variance + prior.variances_from_estimating(bases[name])
-    return of_nodes._replace(levels=levels)
+        base = tariff.factors[name].base
+        bases[name] = prior.basis[list(base)].T @ np.array([*base.values()])
+    found = _of_levels(tariff, priors, bases)
+    for name, prior in priors.items():
+        known = (np.diff(prior.basis.indptr) > 0) & bases[name].any()
+        variances = found.levels[name] + prior.variances_from_estimating(bases[name])
+        found.levels[name] = np.where(known, variances, np.nan)
+    return found
 
 
 def slope_errors(tariff: PortfolioTariff) -> dict[str, float]:
     """Each slope's standard error, which no choice of base levels changes."""
-    variances = error_variances(tariff, dict.fromkeys(tariff.factors, 0)).slopes
-    return {name: float(np.sqrt(variance)) for name, variance in variances.items()}
+    return {name: float(np.sqrt(each)) for name, each in error_variances(tariff).slopes.items()}
 
 
 def needed_pairs(tariff: PortfolioTariff) -> list[tuple[int, int]]:
     """The places of the factors whose two-way tables the errors need."""
-    largest, joint, _ = _plan(tariff, _priors(tariff))
-    return list(combinations(sorted(tariff.factors[name].place for name in largest + joint), 2))
+    priors = _priors(tariff)
+    largest, joint, _ = _plan(tariff, priors)
+    pairs = list(combinations(sorted(tariff.factors[name].place for name in largest + joint), 2))
+    shared = (tariff.factors[name] for name in priors if tariff.factors[name].term.shares_cells)
+    return pairs + [(factor.place, factor.place) for factor in shared]
 
 
 def _priors(tariff: PortfolioTariff) -> dict[str, EffectPrior]:
@@ -70,7 +74,8 @@ def _plan(
     """The largest plain factor, if any; those that form one dense matrix; and those left alone."""
     # Levels that only another part has seen do not count, so a part's plan is always the same.
     sizes = {
-        name: min(prior.size, tariff.factors[name].seen_levels) for name, prior in priors.items()
+        name: min(prior.size, _length(tariff.factors[name].entries))
+        for name, prior in priors.items()
     }
     names = sorted(priors, key=lambda name: sizes[name])
     largest = [name for name in names if priors[name].is_diagonal][-1:]
@@ -79,14 +84,14 @@ def _plan(
     return largest, others[:count], others[count:]
 
 
-def _of_nodes(
-    tariff: PortfolioTariff, priors: Mapping[str, EffectPrior], bases: Mapping[str, int]
+def _of_levels(
+    tariff: PortfolioTariff, priors: Mapping[str, EffectPrior], bases: Mapping[str, Vector]
 ) -> ErrorVariances:
     largest, joint, alone = _plan(tariff, priors)
     variances, diagnostics = {}, []
     for name in alone:
-        weight = _by_node(tariff, name, priors[name], "working") / tariff.totals["dispersion"]
-        variances[name] = priors[name].variances_alone(weight, bases[name])
+        own = _own_block(tariff, name, priors[name]) / tariff.totals["dispersion"]
+        variances[name] = priors[name].variances_alone(own, bases[name])
         diagnostics.append(
             Diagnostic(
                 f"Past {design.MOST_DENSE_LEVELS:,} levels outside the largest plain factor, "
@@ -108,18 +113,44 @@ def _of_nodes(
     )
     covariance, start = design.Covariance(equations), 0
     for name in largest:
-        variances[name] = covariance.within_largest(bases[name])
+        variances[name] = covariance.within_largest(int(bases[name].argmax()))
     for name in joint:
-        places = start + np.arange(priors[name].size)
-        variances[name] = covariance.among_others(places, start + bases[name])
-        start += len(places)
-    slopes = covariance.among_others(start + np.arange(len(tariff.slopes)), None)
+        variances[name] = covariance.among_others(start, priors[name].basis, bases[name])
+        start += priors[name].size
+    count, slopes = len(tariff.slopes), np.empty(0)
+    if count:
+        slopes = covariance.among_others(
+            start, design.indicators(np.arange(count), count), np.zeros(count)
+        )
     return ErrorVariances(variances, dict(zip(tariff.slopes, slopes, strict=True)), diagnostics)
 
 
 def _by_node(tariff: PortfolioTariff, name: str, prior: EffectPrior, column: str) -> Vector:
-    values = tariff.factors[name].table[column].fill_null(0).to_numpy()
-    return np.bincount(prior.nodes + 1, values, prior.size + 1)[1:].astype(float)
+    return np.asarray(prior.basis.T @ tariff.factors[name].table[column].fill_null(0).to_numpy())
+
+
+def _own_block(tariff: PortfolioTariff, name: str, prior: EffectPrior) -> design.Columns:
+    """Z'WZ for one factor's nodes."""
+    from scipy import sparse
+
+    if tariff.factors[name].term.shares_cells:
+        rows, columns, working = _table(tariff, name, name)
+        return sparse.csr_array((working, (rows, columns)), shape=(prior.size, prior.size))
+    working = tariff.factors[name].table["working"].fill_null(0).to_numpy()
+    return prior.basis.T @ sparse.diags_array(working) @ prior.basis
+
+
+def _table(tariff: PortfolioTariff, one: str, other: str) -> tuple[Index, Index, Vector]:
+    """The portfolio's part of a two-way table, by the two factors' own entries."""
+    down, across = tariff.factors[one], tariff.factors[other]
+    table, ends = tariff.pair(down.place, across.place), [down.entries.start, down.entries.stop]
+    own = slice(*np.searchsorted(table["row"].to_numpy(), ends))
+    rows, columns, working = (each.to_numpy()[own] for each in table)
+    return rows - down.entries.start, columns - across.entries.start, working
+
+
+def _length(entries: slice) -> int:
+    return int(entries.stop - entries.start)
 
 
 def _information(tariff: PortfolioTariff, priors: Mapping[str, EffectPrior]) -> design.Columns:
@@ -137,17 +168,15 @@ def _information(tariff: PortfolioTariff, priors: Mapping[str, EffectPrior]) -> 
 
     for name, prior in priors.items():
         nodes = offset[name] + np.arange(prior.size)
-        entries.append((nodes, nodes, _by_node(tariff, name, prior, "working")))
+        block = _own_block(tariff, name, prior).tocoo()
+        entries.append((nodes[block.row], nodes[block.col], block.data))
         for place, column in lines.items():
             add_both_ways(nodes, np.full_like(nodes, place), _by_node(tariff, name, prior, column))
     for one, other in combinations(sorted(priors, key=lambda n: tariff.factors[n].place), 2):
-        down, across = tariff.factors[one], tariff.factors[other]
-        table = tariff.pair(down.place, across.place)
-        own = slice(*np.searchsorted(table["row"].to_numpy(), [down.rows.start, down.rows.stop]))
-        row, column_of_levels, working = (each.to_numpy()[own] for each in table)
+        down, across, working = _table(tariff, one, other)
         add_both_ways(
-            offset[one] + priors[one].nodes[row - down.rows.start],
-            offset[other] + priors[other].nodes[column_of_levels - across.rows.start],
+            offset[one] + priors[one].nodes[down],
+            offset[other] + priors[other].nodes[across],
             working,
         )
     corner = [[f"line_{i}_{j}" for j in slopes] + [f"line_{i}"] for i in slopes] + [

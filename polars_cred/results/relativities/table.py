@@ -31,6 +31,9 @@ _MORE: dict[str, Any] = {
     "position": pl.Float64,
     "complement": pl.Float64,
     "observed_modifier": pl.Float64,
+    # The relativity that its experience alone would give, beside the other factors.
+    "adjusted": pl.Float64,
+    "is_off_curve": pl.Boolean,
     # An interaction's two bands, and the names of their factors.
     "down": pl.String,
     "across": pl.String,
@@ -48,8 +51,6 @@ class PortfolioRelativities:
     table: pl.DataFrame
     # The parts, with the frequency first. Their factors have all of the table's levels.
     parts: list[PortfolioTariff]
-    # For each part, the row of each factor's base level.
-    bases: list[dict[str, int]]
     diagnostics: list[Diagnostic]
     # The portfolio's `by` keys, named by position.
     keys: pl.DataFrame
@@ -64,6 +65,8 @@ class _SharedFactor:
     rows: dict[int, Index]
     # The levels of all the parts, with the parts' effects joined.
     levels: pl.DataFrame
+    # The row of the base level. It is None where the base risk lies between a table's knots.
+    base: int | None = None
 
     @classmethod
     def of(cls, name: str, tariffs: Sequence[PortfolioTariff], link: Link) -> "_SharedFactor":
@@ -76,6 +79,19 @@ class _SharedFactor:
         rows = {index: rows_in([each.table["level"]], levels) for index, each in parts.items()}
         tables = [each.table[rows[index]] for index, each in parts.items()]
         return cls(parts, rows, _joined(tables, len(parts) == len(tariffs), link))
+
+    def with_base(self, base: Mapping[int, float]) -> "_SharedFactor":
+        """From the base risk's shares in the rows of `levels`."""
+        parts = {
+            index: replace(part, base={int(self.rows[index][row]): s for row, s in base.items()})
+            for index, part in self.parts.items()
+        }
+        return replace(self, parts=parts, base=next(iter(base)) if len(base) == 1 else None)
+
+    @property
+    def base_effect(self) -> float:
+        first, *_ = parts = list(self.parts.values())
+        return float(first.term.link.join.reduce([part.base_effect for part in parts]))
 
     @property
     def shape(self) -> TermShape:
@@ -94,23 +110,15 @@ def portfolio_relativities(
 ) -> PortfolioRelativities:
     names = dict.fromkeys(name for tariff in tariffs for name in tariff.factors)
     factors = {name: _SharedFactor.of(name, tariffs, link) for name in names}
-    bases = _base_rows(factors, base, link)
+    factors = _with_bases(factors, base, link)
     parts = [
         replace(tariff, factors={name: factors[name].parts[index] for name in tariff.factors})
         for index, tariff in enumerate(tariffs)
     ]
-    own_bases = [
-        {name: int(factors[name].rows[index][bases[name]]) for name in part.factors}
-        for index, part in enumerate(parts)
-    ]
-    errors = [
-        error_variances(part, rows) if with_errors else ErrorVariances.unknown(part)
-        for part, rows in zip(parts, own_bases, strict=True)
-    ]
+    errors = list(map(error_variances if with_errors else ErrorVariances.unknown, parts))
 
-    tables = [_factor_rows(name, factors[name], bases[name], errors, link) for name in factors]
-    at_base = [part.collective for part in parts]
-    at_base += [factors[name].levels["effect"].to_numpy()[row] for name, row in bases.items()]
+    tables = [_factor_rows(name, factor, errors, link) for name, factor in factors.items()]
+    at_base = [part.collective for part in parts] + [each.base_effect for each in factors.values()]
     for name in dict.fromkeys(name for part in parts for name in part.slopes):
         slopes = [part.slopes[name] for part in parts if name in part.slopes]
         variance = sum(each.slopes.get(name, 0) for each in errors)
@@ -124,7 +132,7 @@ def portfolio_relativities(
     table = table.with_columns(base_premium=float(link.join.reduce(at_base)))
     diagnostics = [diagnostic for each in errors for diagnostic in each.diagnostics]
     table = table.select(*COLUMNS, *more).fill_nan(None)
-    return PortfolioRelativities(table, parts, own_bases, diagnostics, keys)
+    return PortfolioRelativities(table, parts, diagnostics, keys)
 
 
 def _joined(tables: list[pl.DataFrame], in_every_part: bool, link: Link) -> pl.DataFrame:
@@ -138,7 +146,12 @@ def _joined(tables: list[pl.DataFrame], in_every_part: bool, link: Link) -> pl.D
 
     effects = [each["effect"].to_numpy() for each in tables]
     curves = [each["complement"].fill_null(each["effect"]).to_numpy() for each in tables]
+    adjusted = np.array([each["adjusted"].to_numpy() for each in tables])
+    # A part without experience of a level counts with its effect.
+    joined = link.join.reduce(np.where(np.isnan(adjusted), effects, adjusted))
     return tables[0].with_columns(
+        adjusted=np.where(np.isnan(adjusted).all(axis=0), np.nan, joined),
+        is_off_curve=pl.any_horizontal(each["is_off_curve"] for each in tables),
         observed=pl.when(in_every_part).then(product([each["observed"] for each in tables])),
         observed_modifier=product([each["observed"] / each["base"] for each in tables]),
         # A product has a credibility only where its parts agree.
@@ -149,54 +162,54 @@ def _joined(tables: list[pl.DataFrame], in_every_part: bool, link: Link) -> pl.D
 
 
 def _factor_rows(
-    name: str, factor: _SharedFactor, base: int, errors: list[ErrorVariances], link: Link
+    name: str, factor: _SharedFactor, errors: list[ErrorVariances], link: Link
 ) -> pl.DataFrame:
     levels, effects = factor.levels, factor.levels["effect"].to_numpy()
     known = [
         errors[i].levels[name][rows] for i, rows in factor.rows.items() if name in errors[i].levels
     ]
     variance = np.sum(known, axis=0) if known else np.full(len(effects), np.nan)
-    variance[base] = 0
+    is_base, at_base = np.arange(len(effects)) == factor.base, factor.base_effect
     # If every level is priced at 0, they are all alike.
-    all_zero = link.multiplies and effects[base] == 0
+    all_zero = link.multiplies and at_base == 0
+    others = ("complement", "adjusted")
     return levels.with_columns(
-        *(column for index in factor.parts for column in _of_part(factor, index, base, link)),
+        *(column for index in factor.parts for column in _of_part(factor, index, link)),
+        *(pl.Series(n, link.remove(levels[n].to_numpy(), at_base or link.neutral)) for n in others),
         factor=pl.lit(name),
         shape=pl.lit(factor.shape.value),
-        relativity=effects + 1 if all_zero else link.remove(effects, effects[base]),
-        complement=link.remove(levels["complement"].to_numpy(), effects[base] or link.neutral),
-        std_error=np.sqrt(variance),
-        is_base=pl.int_range(pl.len()) == base,
+        relativity=effects + 1 if all_zero else link.remove(effects, at_base),
+        std_error=np.sqrt(np.where(is_base, 0, np.maximum(variance, 0))),
+        is_base=is_base,
     )
 
 
-def _of_part(factor: _SharedFactor, index: int, base: int, link: Link) -> Iterator[pl.Series]:
-    own = factor.parts[index].table[factor.rows[index]]
-    effects = own["effect"].to_numpy()
-    yield pl.Series(f"relativity_{index}", link.remove(effects, effects[base] or link.neutral))
+def _of_part(factor: _SharedFactor, index: int, link: Link) -> Iterator[pl.Series]:
+    part = factor.parts[index]
+    own, at_base = part.table[factor.rows[index]], part.base_effect or link.neutral
+    yield pl.Series(f"relativity_{index}", link.remove(own["effect"].to_numpy(), at_base))
     yield own["z"].alias(f"z_{index}")
     yield (own["weight"] * own["observed"]).alias(f"loss_{index}")
 
 
-def _base_rows(
+def _with_bases(
     factors: Mapping[str, _SharedFactor], wanted: Mapping[str, Any], link: Link
-) -> dict[str, int]:
-    """The row of each factor's base level."""
+) -> dict[str, _SharedFactor]:
     rows = {
         name: _base_row(name, each.levels, wanted.get(name), link) for name, each in factors.items()
     }
-    base_levels = {name: factors[name].levels[row] for name, row in rows.items()}
+    levels, based = {name: factors[name].levels[row] for name, row in rows.items()}, {}
     for name, factor in factors.items():
-        for part in factor.parts.values():
-            if (implied := part.term.base_row(part, base_levels)) is not None:
-                rows[name] = implied
-    return rows
+        part = next(iter(factor.parts.values()))
+        based[name] = factor.with_base(part.term.base_rows(part, levels) or {rows[name]: 1.0})
+    return based
 
 
 def _base_row(name: str, levels: pl.DataFrame, wanted: Any, link: Link) -> int:
     usable = (levels["effect"] > 0) | (not link.multiplies)
     if wanted is None:
-        return (levels["weight"] * usable).arg_max() or 0
+        # Rounded, so that equal weights stay equal however their sums were taken.
+        return (levels["weight"].round_sig_figs(12) * usable).arg_max() or 0
     values: Sequence[Any] = wanted if isinstance(wanted, tuple | list) else [wanted]
     text = ":".join(as_text(pl.Series([value])).item() for value in values)
     row = levels["level"].index_of(text)

@@ -11,9 +11,9 @@ from polars_cred.results.cell_sums import CellSums
 from polars_cred.results.products.roles import decide_roles
 from polars_cred.results.record import Predictor, Record, Roles
 from polars_cred.results.saved import format_1, format_2, format_3
-from polars_cred.results.terms.curves import SmoothFactor, SpatialFactor
+from polars_cred.results.terms.curves import KnottedCurve, SmoothFactor, SpatialFactor
 from polars_cred.results.terms.factors import FixedFactor, ShrunkFactor
-from polars_cred.results.terms.interaction import FittedInteraction
+from polars_cred.results.terms.interaction import FittedInteraction, InterpolatedInteraction
 from polars_cred.results.terms.lookups import Drift, Lookup, RiskSlope
 from polars_cred.results.terms.slope import FittedSlope
 from polars_cred.results.terms.term import FittedTerm
@@ -24,7 +24,7 @@ FORMAT_VERSION = 4
 _MIGRATIONS = [format_1.migrated, format_2.migrated, format_3.migrated]
 _TERM_CLASSES: tuple[type[FittedTerm], ...] = (
     Lookup, RiskSlope, Drift, FixedFactor, ShrunkFactor, SmoothFactor, SpatialFactor,
-    FittedInteraction, FittedSlope,
+    KnottedCurve, FittedInteraction, InterpolatedInteraction, FittedSlope,
 )  # fmt: skip
 # The record's fields that JSON holds as they are, and those that are a frame or None.
 _PLAIN = (

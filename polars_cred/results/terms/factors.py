@@ -1,8 +1,8 @@
 """A tariff's terms with an effect for each level: what they share, and the two plain kinds."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -10,11 +10,13 @@ import polars as pl
 
 from polars_cred.common.frames import side_by_side
 from polars_cred.numerics.arrays import Index, Vector
+from polars_cred.results.cell_sums import row_column
 from polars_cred.results.keys.labels import joined_text, position_of, rows_in
 from polars_cred.results.prediction.checks import Unprotected
 from polars_cred.results.prediction.rows import PricedRows
 from polars_cred.results.terms.priors import EffectPrior, IndependentPrior
 from polars_cred.results.terms.term import TariffTerm, TermShape
+from polars_cred.shards.lookups import Axis, CodeLookup
 
 # Where every level has a z this high, the neutral effect is no better than a guess.
 _NEARLY_FIXED = 0.99
@@ -30,9 +32,18 @@ class PortfolioFactor:
     # The portfolio's place in the fit, and its rows of the term's `levels`.
     portfolio: int
     rows: slice
+    # Its places in the two-way tables of `CellSums`.
+    entries: slice
     # Those rows of the term's `listing`, beside their `CellSums`. In a product, any levels that
     # only another part has seen follow them.
     table: pl.DataFrame
+    # The rows of `table` on which the base risk lies, with its share in each.
+    base: Mapping[int, float] = field(default_factory=lambda: {0: 1.0})
+
+    @property
+    def base_effect(self) -> float:
+        effects, shares = self.table["effect"].to_numpy()[list(self.base)], list(self.base.values())
+        return float(np.prod(effects**shares) if self.term.multiplies else effects @ shares)
 
     @property
     def seen_levels(self) -> int:
@@ -44,7 +55,9 @@ class PortfolioFactor:
         unseen = levels.filter(~pl.col("level").is_in(self.table["level"].implode()))
         if unseen.is_empty():
             return self
-        added = self.term.priced_unseen(self, unseen).with_columns(weight=0.0, z=0.0)
+        added = self.term.priced_unseen(self, unseen).with_columns(
+            weight=0.0, z=0.0, is_off_curve=False
+        )
         return replace(self, table=pl.concat([self.table, added], how="diagonal"))
 
 
@@ -56,6 +69,9 @@ class FittedFactor(TariffTerm):
     columns: tuple[str, ...]
     # The table of `fit.levels`: the `by` keys, `columns`, `n`, `weight`, `observed`, `z`, `effect`.
     levels: pl.DataFrame
+    # For each of its rows, the effect that the level's experience alone would give beside the other
+    # terms. A fit from release 0.3.0 or before lacks this.
+    adjusted: pl.DataFrame | None = field(default=None, kw_only=True)
 
     shape = TermShape.PLAIN
     # Whether a level borrows from its neighbours, and not just from the average.
@@ -63,6 +79,8 @@ class FittedFactor(TariffTerm):
     # Whether its levels are bands that each fit cuts for itself. The user cannot name a base among
     # them, and two parts of a product do not share them.
     has_own_bands: ClassVar[bool] = False
+    # Whether a cell can have a share in several rows of `levels`.
+    shares_cells: ClassVar[bool] = False
 
     @property
     def keys(self) -> list[pl.Series]:
@@ -79,6 +97,11 @@ class FittedFactor(TariffTerm):
         return None
 
     @property
+    def is_geometric(self) -> bool:
+        """Whether it is the logarithm of its `curve` that is straight between two levels."""
+        return False
+
+    @property
     def effect_column(self) -> str:
         """The column of the fit's table that has its effects."""
         return f"{self.name}_effect"
@@ -92,9 +115,17 @@ class FittedFactor(TariffTerm):
         places = np.arange(len(portfolio_keys[0]) + 1)
         return np.searchsorted(rows_in(portfolio_keys, self.levels), places)
 
-    def rows_of(self, cells: pl.DataFrame) -> Index:
-        """The row of `levels` for each row of a frame with the fit's keys."""
-        return rows_in(self.keys, cells)
+    @abstractmethod
+    def effects_on(self, cells: pl.DataFrame) -> Vector:
+        """For each row of a frame with the fit's keys."""
+
+    def row_axis(self, factors: Sequence["FittedFactor"], portfolio_keys: list[pl.Series]) -> Axis:
+        """From a cell to its rows of `levels`. `factors` are all of the tariff's."""
+        return Axis((CodeLookup(row_column(factors.index(self))),), self.starts(portfolio_keys))
+
+    def entry_axis(self, rows: Axis) -> Axis:
+        """From a cell to its places in the two-way tables. They are its rows, unless it has knots."""
+        return rows
 
     def listing(self) -> pl.DataFrame:
         """`levels` with the `level` as text, its `position` on any scale, and a `complement`."""
@@ -104,6 +135,10 @@ class FittedFactor(TariffTerm):
         return pl.DataFrame({"level": joined_text(own_keys, ":")} | values).with_columns(
             position=pl.lit(None, pl.Float64) if position is None else position,
             complement=pl.lit(None, pl.Float64),
+            adjusted=pl.lit(None, pl.Float64)
+            if self.adjusted is None
+            else self.adjusted.to_series(),
+            is_off_curve=False,
         )
 
     def curve(self, factor: PortfolioFactor) -> pl.DataFrame:
@@ -114,9 +149,11 @@ class FittedFactor(TariffTerm):
         """Levels that only another part of a product has seen, with their `effect`."""
         return unseen.with_columns(effect=self.link.neutral)
 
-    def base_row(self, factor: PortfolioFactor, bases: Mapping[str, pl.DataFrame]) -> int | None:
-        """Its base level, if that follows from the other factors' base levels."""
-        return None
+    def base_rows(
+        self, factor: PortfolioFactor, bases: Mapping[str, pl.DataFrame]
+    ) -> dict[int, float]:
+        """Its `base`, if that follows from the other factors' base levels."""
+        return {}
 
     @abstractmethod
     def prior(self, factor: PortfolioFactor) -> EffectPrior: ...
@@ -134,6 +171,9 @@ class KeyedFactor(FittedFactor):
 
     # The keys and the effect of each level that has a price of its own.
     lookup: pl.DataFrame
+
+    def effects_on(self, cells: pl.DataFrame) -> Vector:
+        return self.levels["effect"].to_numpy()[rows_in(self.keys, cells)]
 
     def value(self, rows: PricedRows) -> pl.Expr:
         effect = rows.look_up(self.lookup)

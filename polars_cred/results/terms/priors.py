@@ -5,15 +5,15 @@ Priors are on the scale on which effects add up. A node is an effect in the mixe
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 import polars as pl
 
-from polars_cred.numerics import smoothing
+from polars_cred.numerics import design, smoothing
 from polars_cred.numerics.arrays import Array, Index, Vector
 from polars_cred.numerics.graphs import Graph
-from polars_cred.numerics.interaction_prior import InteractionPrior
 from polars_cred.numerics.segments import ratio
 
 # The errors of a curve that is too large for the joint equations are simulated so many times.
@@ -25,7 +25,8 @@ _CURVE_RIDGE, _TABLE_RIDGE = 1e-7, 1e-5
 
 @dataclass(frozen=True)
 class EffectPrior(ABC):
-    # The node of each of the factor's levels, or −1 if it has none; and the number of nodes.
+    # The node of each of the factor's entries in the two-way tables, or −1 if it has none; and the
+    # number of nodes.
     nodes: Index
     size: int
 
@@ -40,14 +41,19 @@ class EffectPrior(ABC):
     def precision(self) -> Array:
         """The inverse of the nodes' covariance: a matrix, or only its diagonal."""
 
-    def variances_alone(self, weight: Vector, base: int) -> Vector:
-        """The variance of each node less the base node, if the tariff had no other factor."""
-        covariance = np.linalg.inv(self.precision() + np.diag(weight))
-        return np.asarray(covariance.diagonal() + covariance[base, base] - 2 * covariance[base])
+    @cached_property
+    def basis(self) -> design.Columns:
+        """A sparse array from the nodes to the factor's levels, which by default are its entries."""
+        has_node = design.indicators(self.nodes + 1, self.size + 1)
+        return has_node[:, 1:]
 
-    def variances_from_estimating(self, base: int) -> Vector:
+    @abstractmethod
+    def variances_alone(self, information: design.Columns, base: Vector) -> Vector:
+        """Of each level less the nodes' sum with the weights `base`, without any other factor."""
+
+    def variances_from_estimating(self, base: Vector) -> Vector | float:
         """What the error of the prior's own variance adds for each level, against the base."""
-        return np.zeros(len(self.nodes))
+        return 0.0
 
 
 @dataclass(frozen=True)
@@ -74,26 +80,47 @@ class IndependentPrior(EffectPrior):
     def precision(self) -> Array:
         return ratio(1, self.variance)
 
-    def variances_alone(self, weight: Vector, base: int) -> Vector:
-        total = weight + self.precision()
+    def variances_alone(self, information: design.Columns, base: Vector) -> Vector:
+        total = information.diagonal() + self.precision()
         own = 1 / np.where(total > 0, total, np.nan)
-        return np.asarray(own + own[base])
+        return np.asarray(own + own[base.argmax()])
 
-    def variances_from_estimating(self, base: int) -> Vector:
+    def variances_from_estimating(self, base: Vector) -> Vector:
         """After Kass and Steffey (1989)."""
-        return np.asarray((self.pull - self.pull[base]) ** 2)
+        return np.asarray((self.pull - self.pull @ base) ** 2)
 
 
 @dataclass(frozen=True)
-class TablePrior(EffectPrior):
-    table: InteractionPrior
+class DensePrior(EffectPrior):
+    """Its entries are its nodes."""
+
+    covariance: Array
+    to_levels: design.Columns
+    ridge: float
+
+    @classmethod
+    def of(cls, covariance: Array, to_levels: design.Columns = None) -> "DensePrior":
+        """Without `to_levels` it is a table, whose levels are its nodes."""
+        nodes, ridge = np.arange(len(covariance)), _CURVE_RIDGE
+        if to_levels is None:
+            to_levels, ridge = design.indicators(nodes, len(nodes)), _TABLE_RIDGE
+        return cls(nodes, len(nodes), covariance, to_levels, ridge)
+
+    @cached_property
+    def basis(self) -> design.Columns:
+        return self.to_levels
 
     @property
     def has_effects(self) -> bool:
-        return bool(self.table.own or self.table.pattern)
+        return bool(self.covariance.any())
 
     def precision(self) -> Array:
-        return _inverse(self.table.covariance(self.nodes, self.nodes), _TABLE_RIDGE)
+        return _inverse(self.covariance, self.ridge)
+
+    def variances_alone(self, information: design.Columns, base: Vector) -> Vector:
+        return design.variances_from(
+            base, self.basis, np.linalg.inv(self.precision() + information)
+        )
 
 
 @dataclass(frozen=True)
@@ -114,8 +141,9 @@ class CurvePrior(EffectPrior):
             covariance += trend * np.outer(graph.trend, graph.trend)
         return _inverse(covariance, _CURVE_RIDGE)
 
-    def variances_alone(self, weight: Vector, base: int) -> Vector:
+    def variances_alone(self, information: design.Columns, base: Vector) -> Vector:
         """Draw effects from the prior, and see how far the smoother misses them."""
+        weight = information.diagonal()
         graph, (own, steps, trend) = self.graph, self.variances
         random, root = np.random.default_rng(0), graph.root()
         walk, _ = graph.factorised(np.zeros(self.size))
@@ -129,8 +157,8 @@ class CurvePrior(EffectPrior):
             means = effects + random.normal(size=self.size) * np.sqrt(ratio(1, weight))
             fit = smoothing.smoothed(graph, weight, means, variances, solve)
             miss = fit.curve + fit.z * (means - fit.curve) - effects
-            squares += (miss - miss[base]) ** 2
-        return squares / _DRAWS
+            squares += (miss - miss @ base) ** 2
+        return np.asarray(self.basis @ squares / _DRAWS)
 
 
 def _inverse(covariance: Array, ridge: float) -> Array:

@@ -43,9 +43,14 @@ class Block:
         return len(self.combinations.owner)
 
 
-def add_blocks(shards: Shards, factors: Sequence[Segments]) -> list[Block]:
-    """Give the shards a column for each block of several factors. `factors` has their levels."""
-    plan = _plan(shards, factors)
+def add_blocks(shards: Shards, factors: Sequence[Segments], kinds: Sequence[bool]) -> list[Block]:
+    """Give the shards a column for each block of several factors.
+
+    `factors` has their levels. Only those of the same kind share a block.
+    """
+    plan = []
+    for kind in sorted(set(kinds)):
+        plan += _plan(shards, {i: each for i, each in enumerate(factors) if kinds[i] == kind})
     columns = {f"block_{place}": members for place, members in enumerate(plan) if len(members) > 1}
 
     def with_combinations(shard: Shard) -> Shard:
@@ -72,12 +77,15 @@ def add_blocks(shards: Shards, factors: Sequence[Segments]) -> list[Block]:
     return [block(f"block_{place}", members) for place, members in enumerate(plan)]
 
 
-def _plan(shards: Shards, factors: Sequence[Segments]) -> list[list[int]]:
+def _plan(shards: Shards, factors: Mapping[int, Segments]) -> list[list[int]]:
     """The places of each block's factors. Any one shard is a fair sample of the cells."""
     cells = sum(shards.sizes())
     most = np.clip(_SHARE * cells, _FEW, _MANY)
-    if min(np.prod([each.sizes.astype(float) for each in factors], axis=0).sum(), cells) <= most:
-        return [list(range(len(factors)))]
+    if (
+        min(np.prod([each.sizes.astype(float) for each in factors.values()], axis=0).sum(), cells)
+        <= most
+    ):
+        return [list(factors)]
 
     def grouped(shard: Shard) -> list[list[int]]:
         sample = Batch(shard, slice(None, None, max(size_of(shard) // _SAMPLE, 1)))
@@ -86,7 +94,9 @@ def _plan(shards: Shards, factors: Sequence[Segments]) -> list[list[int]]:
     return shards.only([0]).total(grouped)
 
 
-def _grouped(sample: Batch, factors: Sequence[Segments], step: float, most: int) -> list[list[int]]:
+def _grouped(
+    sample: Batch, factors: Mapping[int, Segments], step: float, most: int
+) -> list[list[int]]:
     """Each factor joins the block whose combinations it multiplies least, if they stay few.
 
     The sample has one cell in every `step`.
@@ -102,7 +112,7 @@ def _grouped(sample: Batch, factors: Sequence[Segments], step: float, most: int)
         return after[1] / before[1] if is_free or in_all(after) <= most else np.inf
 
     blocks: list[tuple[Numbers, list[int]]] = []
-    for index in sorted(range(len(factors)), key=lambda index: -len(factors[index].owner)):
+    for index in sorted(factors, key=lambda index: -len(factors[index].owner)):
         own = _within_portfolio(sample, index, factors[index])
         tried = [combined([numbers, own]) for numbers, _ in blocks]
         growths = [growth(before, more) for more, (before, _) in zip(tried, blocks, strict=True)]

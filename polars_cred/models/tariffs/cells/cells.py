@@ -20,6 +20,7 @@ from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
 from polars_cred.shards import batches
 from polars_cred.shards.batches import Batch, Summands
+from polars_cred.shards.lookups import Axis, CodeLookup, two_way_sums
 from polars_cred.shards.store import Shard, Shards
 
 # Before the names of the sums in which short observations count for less.
@@ -33,11 +34,13 @@ class Factor:
     levels: Segments
     # Each level's place among all of the fit's, where these are only some of the cells.
     labels: Index
+    # Whether the joint step updates it. Such a factor shares no block with one that is not.
+    is_joint: bool
 
     @classmethod
-    def of(cls, portfolio: Index) -> "Factor":
+    def of(cls, portfolio: Index, is_joint: bool) -> "Factor":
         """From the portfolio of each of the fit's levels."""
-        return cls(Segments(portfolio), np.arange(len(portfolio)))
+        return cls(Segments(portfolio), np.arange(len(portfolio)), is_joint)
 
     @property
     def size(self) -> int:
@@ -108,7 +111,9 @@ class Cells:
     def of(
         cls, shards: Shards, places: Index, factors: list[Factor], slopes: int, is_reweighted: bool
     ) -> "Cells":
-        blocks = add_blocks(shards, [factor.levels for factor in factors])
+        blocks = add_blocks(
+            shards, [each.levels for each in factors], [each.is_joint for each in factors]
+        )
         return cls(shards, places, factors, blocks, slopes, is_reweighted)
 
     @property
@@ -126,19 +131,20 @@ class Cells:
     def by_combination(self, block: Block, summands: Summands) -> Array:
         return batches.sums_by(self.shards, block.column, block.size, summands)
 
-    def by_level(self, summands: Summands) -> list[Array]:
-        """For each factor."""
-        return self._on_levels(self._by_block(summands))
+    def by_level(self, summands: Summands, factors: Sequence[int] | None = None) -> list[Array]:
+        """For each of the factors at these places, or for all."""
+        wanted = range(len(self.factors)) if factors is None else factors
+        blocks = [block for block in self.blocks if any(index in block.levels for index in wanted)]
+        found = self._on_levels(blocks, self._by_block(blocks, summands))
+        return [found[index] for index in wanted]
 
-    def by_pair(self, one: int, other: int, column: str) -> tuple[Index, Index, Vector]:
-        """The pairs of two factors' levels that have cells, in order, and their sum of a column."""
-        down, across = self.factors[one], self.factors[other]
-        return batches.two_way_sums(
-            self.shards,
-            (level_column(one), np.append(down.levels.starts, down.size)),
-            (level_column(other), np.append(across.levels.starts, across.size)),
-            column,
+    def by_pair(self, one: int, other: int, summands: Summands) -> tuple[Index, Index, Array]:
+        """The pairs of two factors' levels that have cells, in order, and their sums."""
+        down, across = (
+            Axis((CodeLookup(level_column(index)),), np.append(factor.levels.starts, factor.size))
+            for index, factor in ((one, self.factors[one]), (other, self.factors[other]))
         )
+        return two_way_sums(self.shards, down, across, summands)
 
     def effects(
         self,
@@ -160,6 +166,10 @@ class Cells:
     # Sums that no sweep changes
 
     @cached_property
+    def count(self) -> int:
+        return sum(self.shards.sizes())
+
+    @cached_property
     def totals(self) -> Totals:
         return Totals(*self.by_portfolio(lambda b: [b["n"], b["w"], b["wx"], b["wx"] < 0]))
 
@@ -170,20 +180,21 @@ class Cells:
     @cached_property
     def block_totals(self) -> list[Array]:
         """For each block, its combinations' `w` and `wx`."""
-        return self._by_block(lambda batch: [batch["w"], batch["wx"]])
+        return self._by_block(self.blocks, lambda batch: [batch["w"], batch["wx"]])
 
     @cached_property
     def level_totals(self) -> list[Array]:
         """The same for each factor's levels."""
-        return self._on_levels(self.block_totals)
+        found = self._on_levels(self.blocks, self.block_totals)
+        return [found[index] for index in range(len(found))]
 
     @cached_property
     def reach(self) -> Array:
         """A row for each portfolio, with each regressor's largest distance from 0."""
         return self.most_by_portfolio(lambda batch: list(np.abs(batch["design"]).T)).T
 
-    def _by_block(self, summands: Summands) -> list[Array]:
-        columns, sizes = ([getattr(b, name) for b in self.blocks] for name in ("column", "size"))
+    def _by_block(self, blocks: list[Block], summands: Summands) -> list[Array]:
+        columns, sizes = [block.column for block in blocks], [block.size for block in blocks]
 
         def sums_of(batch: Batch) -> Array:
             values = summands(batch)
@@ -192,13 +203,12 @@ class Cells:
 
         return np.hsplit(batches.total(self.shards, sums_of, max(sizes)), np.cumsum(sizes[:-1]))
 
-    def _on_levels(self, by_block: Sequence[Array]) -> list[Array]:
-        found = {
+    def _on_levels(self, blocks: list[Block], by_block: Sequence[Array]) -> dict[int, Array]:
+        return {
             index: batches.counted(levels, sums, self.factors[index].size)
-            for block, sums in zip(self.blocks, by_block, strict=True)
+            for block, sums in zip(blocks, by_block, strict=True)
             for index, levels in block.levels.items()
         }
-        return [found[index] for index in range(len(found))]
 
     # Other cells from these
 
@@ -226,7 +236,7 @@ class Cells:
         for index, factor in enumerate(self.factors):
             kept = occurs[level_column(index)]
             owner = new["portfolio"][factor.levels.owner[kept]].astype(np.intp)
-            factors.append(Factor(Segments(owner), factor.labels[kept]))
+            factors.append(Factor(Segments(owner), factor.labels[kept], factor.is_joint))
         shards, places = self.shards.map(part), self.places[occurs["portfolio"]]
         shards.drop_empty()
         return Cells.of(shards, places, factors, self.slopes, self.is_reweighted)

@@ -44,13 +44,16 @@ _DIGEST = "digest"
 def coded(
     shards: Shards,
     layout: Layout,
-    factors: Sequence[Sequence[str]],
+    factors: Sequence[tuple[Sequence[str], bool]],
     prepare: Prepare,
     diagnostics: list[Diagnostic],
 ) -> TariffCells:
-    """`factors` has each one's columns. `prepare` adds `w`, `x`, `capped` and any `base`."""
+    """`factors` has each one's columns, and whether it `is_joint`.
+
+    `prepare` adds `w`, `x`, `capped` and any `base`.
+    """
     ours = {name: key for key, name in layout.path_names.items()}
-    keys = [[ours[name] for name in columns] for columns in factors]
+    keys = [[ours[name] for name in columns] for columns, _ in factors]
     shards.update(partial(_checked, layout=layout, factors=keys, prepare=prepare))
     few = shards.total(lambda s: s[_DIGEST], lambda *both: digest(pl.concat(both), layout))
     report_input(layout, few, diagnostics)
@@ -64,7 +67,10 @@ def coded(
     cells = Cells.of(
         shards,
         np.arange(portfolios),
-        [Factor.of(portfolio_numbers(tables[name], layout.by)) for name in names],
+        [
+            Factor.of(portfolio_numbers(tables[name], layout.by), is_joint)
+            for name, (_, is_joint) in zip(names, factors, strict=True)
+        ],
         len(layout.regressors),
         short_exposures.add_reweighted(shards, portfolios),
     )

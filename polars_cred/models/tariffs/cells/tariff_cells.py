@@ -59,7 +59,10 @@ class TariffCells:
 
         add_columns(cells.shards, numbered)
         tables = share_numbers(cells.shards, names).values()
-        factors = [*cells.factors, *(Factor.of(each["portfolio"].to_numpy()) for each in tables)]
+        factors = [
+            *cells.factors,
+            *(Factor.of(each["portfolio"].to_numpy(), is_joint=True) for each in tables),
+        ]
         more = Cells.of(cells.shards, cells.places, factors, cells.slopes, cells.is_reweighted)
         return replace(self, cells=more), [each["number"].to_numpy() for each in tables]
 

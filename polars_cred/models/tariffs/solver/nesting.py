@@ -180,7 +180,7 @@ def _likely(
 
 def _main_parents(cells: Cells, child: int, parent: int) -> tuple[Index, Mask]:
     """The parent that has most of each child's weight, and where that is nearly all of it."""
-    children, parents, weight = cells.by_pair(child, parent, "w")
+    children, parents, (weight,) = cells.by_pair(child, parent, lambda batch: [batch["w"]])
     below, above, within = cells.factors[child], cells.factors[parent], Segments(children)
     main = np.lexsort((-weight, children))[within.starts]
     of_child = weight[main] / within.sum(weight)

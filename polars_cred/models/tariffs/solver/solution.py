@@ -44,6 +44,8 @@ class Estimate:
     z: Vector
     # The variance of its true effect about that estimate.
     variance: Vector
+    # For a term of the joint step: the degrees of freedom that the level uses.
+    freedom: Vector
     # Its working weight and weighted residual, when the last sweep came to the term.
     weight: Vector
     residual: Vector
@@ -57,7 +59,7 @@ class Estimate:
 
     @classmethod
     def flat(cls, levels: int, neutral: float) -> "Estimate":
-        return cls(np.full(levels, neutral), *np.zeros((4, levels)))
+        return cls(np.full(levels, neutral), *np.zeros((5, levels)))
 
 
 def variance_of(estimate: Estimate) -> Vector:

@@ -5,18 +5,22 @@ on what is left. All portfolios are swept together.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from polars_cred.estimation.large_observations import signs_of_counts
 from polars_cred.estimation.run import Unsettled
 from polars_cred.models.tariffs.cells.cells import Cells
 from polars_cred.models.tariffs.solver import dispersion
+from polars_cred.models.tariffs.solver.joint import JointStep
 from polars_cred.models.tariffs.solver.nesting import Nesting
+from polars_cred.models.tariffs.solver.portfolio_model import PortfolioModel
 from polars_cred.models.tariffs.solver.slopes import update_slopes
 from polars_cred.models.tariffs.solver.solution import Failure, Given, Solution, each_portfolio
 from polars_cred.models.tariffs.solver.structures import TariffStructure
+from polars_cred.models.tariffs.terms.joint_term import JointTerm
 from polars_cred.models.tariffs.terms.term import Shrinkage, Term
 from polars_cred.numerics.acceleration import Step, fixed_point
 from polars_cred.numerics.arrays import Index, Mask, Vector
@@ -44,6 +48,8 @@ class Solver:
     collective_is_given: bool = False
     # A tolerance that will do, where the solution is only a step on the way.
     enough: float = 0.0
+    # The joint step's, which solvers of some of the portfolios share.
+    models: dict[int, PortfolioModel] = field(default_factory=dict)
 
     def solve(self, tolerance: float, sweeps: Iterable[int]) -> Solution:
         structure, start = self.structure, self._flat(self._start)
@@ -87,12 +93,15 @@ class Solver:
         structure = self.structure
         # For the shrunk terms by their place: where their levels centre.
         centres: dict[int, Vector] = {}
-        for place in range(len(self.cells.blocks)):
-            total_weight = self._sweep_block(solution, place, centres)
-        if self.cells.slopes:
-            is_free = self.collective is None or bool(self._free_levels)
+        for place, block in enumerate(self.cells.blocks):
+            if not self.cells.factors[min(block.levels)].is_joint:
+                total_weight = self._sweep_block(solution, place, centres)
+        if self._joint_step:
+            total_weight = self._joint_step.update(solution)
+        elif self.cells.slopes:
+            is_free = self._level_is_free
             total_weight = update_slopes(self.cells, structure, solution, level_is_free=is_free)
-        if not self._free_levels:
+        if not self._free_levels and not (self._joint_step and self._level_is_free):
             # For a power other than 1 the factors' centres need not agree. Moving the collective
             # by their average, once a sweep, keeps the answer free of the factors' order.
             shift = structure.unlink(structure.link(np.array([*centres.values()])).mean(axis=0))
@@ -161,8 +170,8 @@ class Solver:
         # A sweep that leaves nothing to estimate the noise from may be a passing state. It keeps
         # the noise as it was, and the failure only counts if the iteration ends there.
         exact = freedom < 1e-6
-        solution.within = np.where(exact, solution.within, noise)
-        solution.failure[exact] = Failure.TOO_FEW
+        solution.within = np.maximum(np.where(exact, solution.within, noise), self._least_noise)
+        solution.failure[exact & (self._least_noise == 0)] = Failure.TOO_FEW
 
     # The sweep as a step from one vector to the next
 
@@ -179,18 +188,22 @@ class Solver:
         )._step
 
     def _step(self, state: Vector) -> tuple[Vector, Solution]:
-        sizes = [self.cells.portfolios, *(factor.size for factor in self.cells.factors)]
-        linked, rest = np.split(state * self._scale, [sum(sizes)])
-        collective, *effects = np.split(self.structure.unlink(linked), np.cumsum(sizes[:-1]))
-        slopes, (noise, *carried) = np.split(rest.reshape(-1, sizes[0]), [self.cells.slopes])
-        solution = self._flat(collective)
+        count, structure = self.cells.portfolios, self.structure
+        sizes = [count, *map(len, self._term_owners)]
+        collective, *effects, rest = np.split(state * self._scale, np.cumsum(sizes))
+        slopes, (noise, *carried) = np.split(rest.reshape(-1, count), [self.cells.slopes])
+        solution = self._flat(structure.unlink(collective))
         solution.slopes = slopes.T
-        for estimate, effect in zip(solution.terms, effects, strict=True):
-            estimate.effect = effect
+        for term, estimate, linked in zip(self._terms, solution.terms, effects, strict=True):
+            if isinstance(term, JointTerm):
+                estimate.values["nodes"][term.has_node] = linked
+                term.set_effects(estimate)
+            else:
+                estimate.effect = structure.unlink(linked)
         for index, values in zip(self._carrying, carried, strict=True):
             solution.terms[index].carried = values
         if self.within is None:
-            solution.within = self._flat_noise * noise**2
+            solution.within = np.maximum(self._flat_noise * noise**2, self._least_noise)
         self._sweep(solution)
         # Nothing brings back a noise that has fallen to 0.
         stopped = (solution.failure == Failure.NO_NOISE)[self._owner]
@@ -198,15 +211,19 @@ class Solver:
 
     def _state(self, solution: Solution) -> Vector:
         """Without units: linked effects, slopes, the noise's root and the carried variances."""
-        effects = np.concatenate(
-            [solution.collective, *(estimate.effect for estimate in solution.terms)]
-        )
+        link, pairs = self.structure.link, zip(self._terms, solution.terms, strict=True)
+        effects = [
+            own.values["nodes"][term.has_node] if isinstance(term, JointTerm) else link(own.effect)
+            for term, own in pairs
+        ]
         noise = np.ones_like(solution.within)
         if self.within is None:
             noise = np.sqrt(np.maximum(ratio(solution.within, self._flat_noise), 0))
         carried = (solution.terms[index].carried for index in self._carrying)
         return (
-            np.concatenate([self.structure.link(effects), *solution.slopes.T, noise, *carried])
+            np.concatenate(
+                [link(solution.collective), *effects, *solution.slopes.T, noise, *carried]
+            )
             / self._scale
         )
 
@@ -217,18 +234,28 @@ class Solver:
         )
 
     @cached_property
+    def _term_owners(self) -> list[Index]:
+        """For each term, the portfolio of each of its entries in the state."""
+        return [
+            term.has_node.nonzero()[0] if isinstance(term, JointTerm) else term.levels.owner
+            for term in self._terms
+        ]
+
+    @cached_property
     def _owner(self) -> Index:
         portfolios = np.arange(self.cells.portfolios)
-        levels = (factor.levels.owner for factor in self.cells.factors)
         others = self.cells.slopes + 1 + len(self._carrying)
-        return np.concatenate([portfolios, *levels, *[portfolios] * others])
+        return np.concatenate([portfolios, *self._term_owners, *[portfolios] * others])
+
+    @cached_property
+    def _unit(self) -> Vector:
+        return self.structure.scale(self.cells)
 
     @cached_property
     def _scale(self) -> Vector:
-        unit = self.structure.scale(self.cells)
-        levels = (unit[factor.levels.owner] for factor in self.cells.factors)
+        unit, terms = self._unit, (self._unit[owner] for owner in self._term_owners)
         slopes, carried = [unit] * self.cells.slopes, [unit**2] * len(self._carrying)
-        return np.concatenate([unit, *levels, *slopes, np.ones_like(unit), *carried])
+        return np.concatenate([unit, *terms, *slopes, np.ones_like(unit), *carried])
 
     # What no sweep changes
 
@@ -248,6 +275,27 @@ class Solver:
         ]
 
     @cached_property
+    def _joint_step(self) -> JointStep | None:
+        if not (terms := [term for term in self._terms if isinstance(term, JointTerm)]):
+            return None
+        return JointStep(
+            self.cells, self.structure, terms, self._level_is_free, self._unit, self.models
+        )
+
+    @property
+    def _level_is_free(self) -> bool:
+        return self.collective is None or bool(self._free_levels)
+
+    @cached_property
+    def _least_noise(self) -> Vector:
+        """Counts vary at least as Poisson's do. Only that keeps a curve from following every row."""
+        finds_curves = any(isinstance(t, JointTerm) and t.finds_its_shape for t in self.terms)
+        if not (finds_curves and self.structure.multiplies and self.structure.power == 1):
+            return np.zeros(self.cells.portfolios)
+        (broken,) = self.cells.by_portfolio(lambda batch: signs_of_counts(batch["wx"])[:1])
+        return np.asarray(broken == 0, dtype=float)
+
+    @cached_property
     def _nesting(self) -> Nesting:
         children = self._places_of(Shrinkage.NEUTRAL)
         return Nesting(self.cells, self.structure, children, self._free_levels)
@@ -260,7 +308,7 @@ class Solver:
         """
         sizes = np.full((len(self.terms), self.cells.portfolios), np.inf)
         for index, term in enumerate(self.terms):
-            if term.estimates_variance and self.collective_is_given and not self._free_levels:
+            if term.estimates_by_moments and self.collective_is_given and not self._free_levels:
                 levels = self.cells.factors[index].levels.sizes
                 # A lone level comes last, since it would only stand for another collective.
                 levels = np.where(levels > 1, levels, np.iinfo(np.int32).max)
@@ -287,4 +335,5 @@ class Solver:
 
     @cached_property
     def _flat_noise(self) -> Vector:
-        return dispersion.flat_noise(self.cells, self.structure, self._start)
+        flat = dispersion.flat_noise(self.cells, self.structure, self._start)
+        return np.maximum(flat, self._least_noise) if self.within is None else flat

@@ -1,10 +1,9 @@
-"""A table of effects over the bands of two factors. `pair_search.py` finds it and its variances.
+"""A table of effects over two factors, which is interpolated along any that has an order.
 
-Its dense linear algebra takes one portfolio at a time.
+For the solver it is a factor whose levels are the pairs of the two sides' groups that occur.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,167 +11,156 @@ import polars as pl
 
 from polars_cred.common.frames import side_by_side
 from polars_cred.experience.numbering import Numbers
-from polars_cred.models.tariffs.cells.tariff_cells import Numbering, TariffCells
+from polars_cred.models.tariffs.cells.tariff_cells import Numbering
 from polars_cred.models.tariffs.solver.solution import Estimate, Solution
-from polars_cred.models.tariffs.terms.bands import Bands
-from polars_cred.models.tariffs.terms.term import Shrinkage, Term, TermResult, Value
-from polars_cred.numerics import interaction_prior
-from polars_cred.numerics.arrays import Array, Index, Mask, Vector
-from polars_cred.numerics.interaction_prior import InteractionPrior
-from polars_cred.results.terms.interaction import FittedInteraction
+from polars_cred.models.tariffs.terms.joint_term import JointTerm, NodePrior
+from polars_cred.models.tariffs.terms.sides import FactorSide
+from polars_cred.models.tariffs.terms.term import Shrinkage, TermResult, Value
+from polars_cred.numerics import knots
+from polars_cred.numerics.arrays import Index, Mask
+from polars_cred.numerics.basis import Basis
+from polars_cred.results.terms.interaction import InterpolatedInteraction
 from polars_cred.shards.batches import Batch
-
-_LONGEST_STEP = 1.5
 
 
 @dataclass
-class Interaction(Term):
-    sides: tuple[Bands, ...] = ()
-    # For the portfolios that have this pair, by their place.
-    tables: dict[int, InteractionPrior] = field(default_factory=dict)
-    # For each of the fit's levels: its cell in its portfolio's table, or −1.
-    cells: Index = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+class Interaction(JointTerm):
+    sides: tuple[FactorSide, FactorSide]
+    # The portfolios that have this pair.
+    having: Mask
+    table: Basis | None = None
 
-    shrinkage = Shrinkage.TABLE
+    shrinkage, parts = Shrinkage.TABLE, ("own", "pattern")
 
-    @property
-    def _most(self) -> int:
-        return max(table.size for table in self.tables.values())
+    @classmethod
+    def of(cls, sides: tuple[FactorSide, FactorSide], having: Mask) -> "Interaction":
+        names = tuple(side.name for side in sides)
+        return cls(":".join(names), names, sides, having)
 
     def numbering(self) -> Numbering:
-        """Each cell's place in its portfolio's table, from 1. It is 0 for a cell outside it."""
-        sides, bound = self.sides, self._most + 1
-        has_pair = np.isin(np.arange(len(sides[0].counts)), list(self.tables))
+        """A number for each cell's pair of groups."""
+        down, across = (side.axis for side in self.sides)
+        having = self.having
 
         def numbers(batch: Batch) -> Numbers:
-            first, second = (side.of_cells(batch) for side in sides)
-            placed = batch.spread(has_pair) & (first >= 0) & (second >= 0)
-            return np.where(placed, first * batch.spread(sides[1].counts) + second + 1, 0), bound
+            # A portfolio without this pair needs only one level.
+            first, second = (
+                np.where(
+                    batch.spread(having), axis.on(batch)[0].places, batch.spread(axis.starts[:-1])
+                )
+                for axis in (down, across)
+            )
+            return first * across.size + second, down.size * across.size
 
         return numbers
 
-    def flat(self) -> Estimate:
-        estimate = super().flat()
-        estimate.values["table"] = np.full(
-            (self.levels.count, self._most), self.context.structure.neutral
+    def with_levels(self, numbers: Index) -> "Interaction":
+        """From the numbers that occur."""
+        down, across = (side.basis for side in self.sides)
+        table = down.crossed(across, *np.divmod(numbers, len(across.owner)))
+        has_pair = self.having[table.owner]
+        table = Basis(
+            table.nodes * has_pair, table.shares * has_pair, table.owner, table.sizes * self.having
         )
-        return estimate
-
-    @cached_property
-    def _parts(self) -> list[tuple[int, slice, InteractionPrior, Index, Array]]:
-        """Each portfolio in hand that has the pair: its levels, table, cells and covariance."""
-        parts, levels = [], self.levels
-        for index, place in enumerate(self.context.cells.places.tolist()):
-            if table := self.tables.get(place):
-                rows = slice(levels.starts[index], levels.starts[index] + levels.sizes[index])
-                cells = self.cells[self.factor.labels[rows]]
-                parts.append((index, rows, table, cells, table.covariance(cells, cells)))
-        return parts
-
-    def update(self, solution: Solution, estimate: Estimate) -> None:
-        structure, weight, residual = self.context.structure, estimate.weight, estimate.residual
-        old = structure.link(estimate.effect)
-        new, estimate.details["weights"] = np.zeros((2, len(old)))
-        precision = weight / self.levels.spread(np.where(solution.within > 0, solution.within, 1))
-        for index, rows, _, _, covariance in self._parts:
-            y = old[rows] + residual[rows] / weight[rows]
-            estimate.details["weights"][rows] = interaction_prior.shrunk(
-                covariance, precision[rows], y
-            )
-            new[rows] = covariance @ estimate.details["weights"][rows]
-            if self._is_due[index]:
-                self._z[rows] = interaction_prior.credibility(covariance, precision[rows])
-        self._is_due[:] = False
-        if structure.multiplies:
-            new = np.clip(new, old - _LONGEST_STEP, old + _LONGEST_STEP)
-        estimate.effect, estimate.z = structure.unlink(new), self._z.copy()
-
-    def end_sweep(self, solution: Solution, estimate: Estimate) -> None:
-        self._is_due[:] = True
-
-    @cached_property
-    def _z(self) -> Vector:
-        return np.zeros(self.factor.size)
-
-    @cached_property
-    def _is_due(self) -> Mask:
-        """z costs more than the effects, and only the end of a sweep needs it."""
-        return np.ones(self.levels.count, dtype=bool)
-
-    def freedom(self, estimate: Estimate, z: Vector) -> Vector:
-        return z
-
-    def finish(self, estimate: Estimate, offset: Vector) -> None:
-        weights = estimate.details.pop("weights")
-        for index, rows, table, cells, _ in self._parts:
-            linked = table.covariance(np.arange(table.size), cells) @ weights[rows]
-            estimate.values["table"][index, : table.size] = self.context.structure.unlink(linked)
-
-    def complete(self, estimate: Estimate, solved: Mask) -> None:
-        placed = self.cells >= 0
-        estimate.effect[placed] = estimate.values["table"][
-            self.levels.owner[placed], self.cells[placed]
-        ]
+        return replace(self, table=table)
 
     def assumptions(self) -> list[str]:
         return []
 
-    def _parameters(self) -> list[Value]:
-        return [
-            (name, self.name, self._each(key))
-            for name, key in [("between_variance", "own"), ("curve_variance", "pattern")]
-        ]
+    @property
+    def estimates_variance(self) -> bool:
+        return True
 
-    def _each(self, key: str) -> Vector:
-        values = np.full(self.levels.count, np.nan)
-        values[list(self.tables)] = [getattr(table, key) for table in self.tables.values()]
-        return values
+    @property
+    def whole_basis(self) -> Basis:
+        assert self.table is not None
+        return self.table
+
+    def prior(self, place: int) -> NodePrior:
+        if not self.having[place]:
+            return NodePrior([], {})
+        return NodePrior([knots.table_prior(*(each[place] for each in self._priors))], {})
+
+    @cached_property
+    def _priors(self) -> list[list[knots.TableSide]]:
+        return [side.priors() for side in self.sides]
+
+    def update(self, solution: Solution, estimate: Estimate) -> None:
+        estimate.z = np.minimum(estimate.freedom, 1)
+
+    def complete(self, estimate: Estimate, solved: Mask) -> None:
+        self.set_effects(estimate)
 
     def result(self, solution: Solution) -> TermResult:
-        """A row's two bands give two numbers, whose sum is its place in the table."""
         tariff_cells, estimate = self.context.tariff_cells, solution.terms[self.context.index]
-        having = np.array(sorted(self.tables))
-        sizes = np.zeros(self.levels.count, dtype=np.intp)
-        sizes[having] = [self.tables[place].size for place in having]
-        starts, portfolio = sizes.cumsum() - sizes, np.repeat(np.arange(len(sizes)), sizes)
-        cell = np.arange(sizes.sum()) - starts[portfolio]
-        bands = np.divmod(cell, self.sides[1].counts[portfolio])
-        places = np.where(self.cells >= 0, starts[self.levels.owner] + self.cells, -1)
-        z = np.zeros(len(cell))
-        z[places[places >= 0]] = estimate.z[places >= 0]
-        values = pl.DataFrame({"z": z, "effect": estimate.values["table"][portfolio, cell]})
-
-        band_tables, labels = [], []
-        steps = [(starts, self.sides[1].counts), (0 * starts, np.ones_like(starts))]
-        for side, band, step in zip(self.sides, bands, steps, strict=True):
-            lookups, texts = zip(*self._side(tariff_cells, side, having, *step), strict=True)
-            band_tables.append(pl.concat(lookups))
-            first = np.zeros_like(starts)
-            first[having] = side.counts[having].cumsum() - side.counts[having]
-            every = pl.Series(side.name, [text for each in texts for text in each])
-            labels.append(every[first[portfolio] + band])
-        variances = pl.DataFrame({"own": self._each("own"), "curve": self._each("pattern")})
-        sums = tariff_cells.sums(self.context.index, places, len(cell))
-        fitted = FittedInteraction(
-            self.name,
-            self.context.structure.multiplies,
-            self.columns,
-            levels=side_by_side([*tariff_cells.by(portfolio), *labels, *sums, *values]),
-            bands=tuple(band_tables),
-            ordered=(self.sides[0].ordered, self.sides[1].ordered),
-            variances=variances.fill_nan(0),
+        structure, basis, widths = (
+            self.context.structure,
+            self.whole_basis,
+            self.sides[1].basis.sizes,
         )
-        return TermResult(fitted, self._parameters(), places)
+        portfolio, cell = np.nonzero(np.arange(basis.width) < basis.sizes[:, None])
+        n, weight, loss = (
+            basis.by_node(each)[portfolio, cell]
+            for each in tariff_cells.level_sums[self.context.index]
+        )
+        values = {
+            "n": n,
+            "weight": weight,
+            "observed": loss / np.where(weight > 0, weight, np.nan),
+            "z": np.clip(estimate.values["node_z"][portfolio, cell], 0, 1),
+            "effect": structure.unlink(estimate.values["nodes"][portfolio, cell]),
+        }
+        # A cell's two numbers add up to its row of the table.
+        starts = basis.sizes.cumsum() - basis.sizes
+        steps = [(starts, widths), (0 * starts, np.ones_like(starts))]
+        bands, labels = [], []
+        for side, node, step in zip(
+            self.sides, np.divmod(cell, widths[portfolio]), steps, strict=True
+        ):
+            lookup, texts = self._side(side, *step)
+            sizes = side.basis.sizes * self.having
+            bands.append(lookup)
+            labels.append(texts[(sizes.cumsum() - sizes)[portfolio] + node])
+        fitted = InterpolatedInteraction(
+            self.name,
+            structure.multiplies,
+            self.columns,
+            side_by_side(
+                [*tariff_cells.by(portfolio), *labels, *pl.DataFrame(values, nan_to_null=True)]
+            ),
+            bands=tuple(bands),
+            ordered=(self.sides[0].curve is not None, self.sides[1].curve is not None),
+            variances=pl.DataFrame(self._variances_for_errors(estimate)),
+            knots=tuple(map(self._knots, self.sides)),
+            off_curve=tuple(side_by_side([side.codes.alias(side.name)]) for side in self.sides),
+        )
+        found = self._variances(estimate)
+        parameters: list[Value] = [
+            (name, self.name, np.where(self.having, np.nan_to_num(found[part]), np.nan))
+            for name, part in [("between_variance", "own"), ("curve_variance", "pattern")]
+        ]
+        return TermResult(fitted, parameters, None)
 
-    def _side(
-        self, tariff_cells: TariffCells, side: Bands, having: Index, start: Index, step: Index
-    ) -> Iterator[tuple[pl.DataFrame, list[str]]]:
-        """For each portfolio: each band's leading level and its number, and the bands' labels."""
-        keys, owner = tariff_cells.keys(side.index)[-1], side.factor.levels.owner
-        for place in having.tolist():
-            firsts, count = keys.filter(side.leads & (owner == place)), side.counts[place]
+    def _side(self, side: FactorSide, start: Index, step: Index) -> tuple[pl.DataFrame, pl.Series]:
+        """For each node of each portfolio that has the pair: its level and number, and its label."""
+        tariff_cells, lookups, labels = self.context.tariff_cells, [], []
+        keys = tariff_cells.keys(side.index)[-1].alias("key")
+        for place in np.flatnonzero(self.having).tolist():
+            rows, count = side.levels.slices[place], side.basis.sizes[place]
+            leading = keys[rows].filter(side.leads[rows])
             number = pl.Series("number", start[place] + step[place] * np.arange(count), pl.Float64)
-            # The band of all other levels has a null.
-            padded = firsts.alias("key").extend_constant(None, count - len(firsts)).alias(side.name)
-            by = tariff_cells.by(np.full(count, place))
-            yield side_by_side([*by, padded, number]), side.labels(place, firsts)
+            # The node of all other levels has a null.
+            padded = leading.extend_constant(None, count - len(leading)).alias(side.name)
+            lookups.append(side_by_side([*tariff_cells.by(np.full(count, place)), padded, number]))
+            labels += side.labels(place, leading)
+        return pl.concat(lookups), pl.Series(side.name, labels)
+
+    def _knots(self, side: FactorSide) -> pl.DataFrame:
+        sizes = side.basis.sizes * self.having
+        portfolio, node = np.nonzero(np.arange(side.basis.width) < sizes[:, None])
+        shift = np.full(len(node), np.nan)
+        if side.curve is not None:
+            shift = side.curve.shift[side.levels.starts[portfolio]]
+        return pl.DataFrame(
+            {"weight": side.basis.by_node(side.weight)[portfolio, node], "shift": shift}
+        )

@@ -1,73 +1,43 @@
 """A factor whose levels lie on a map. A place without experience is priced from its neighbours."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from polars_cred.common.frames import side_by_side
-from polars_cred.errors import DataError, show
 from polars_cred.estimation.diagnosis import Diagnosis
-from polars_cred.experience.layout import is_text
-from polars_cred.models.tariffs.solver.solution import Estimate, Solution
-from polars_cred.models.tariffs.terms.curve import Curve
-from polars_cred.models.tariffs.terms.term import TermContext, TermResult
+from polars_cred.models.tariffs.solver.solution import Estimate, Solution, each_portfolio
+from polars_cred.models.tariffs.terms.places import Places
+from polars_cred.models.tariffs.terms.term import Shrinkage, Term, TermContext, TermResult, Value
+from polars_cred.numerics import smoothing
 from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.graphs import Graph, Map
-from polars_cred.numerics.smoothing import Smoothed
-from polars_cred.results.keys.labels import rows_in
+from polars_cred.numerics.segments import ratio
+from polars_cred.numerics.smoothing import CurveVariances, VarianceState
 from polars_cred.results.terms.curves import SpatialFactor
 
-
-@dataclass(frozen=True)
-class Places:
-    # Those of the map and of the data, in order; and the distinct pairs that touch.
-    labels: pl.Series
-    pairs: Index
-    # For each of the fit's levels.
-    of_level: Index
-    is_mapped: Mask
-
-    @classmethod
-    def of(cls, touching: pl.DataFrame, key: pl.Series) -> "Places":
-        name, key = key.name, key.alias("place")
-        if any(column.has_nulls() for column in touching):
-            raise DataError(f"The neighbours of {name!r} have a null. Drop such pairs.")
-        ends = [_as_keys(column.alias("place"), key, name) for column in touching]
-        key = key.cast(ends[0].dtype) if ends[0].dtype == ends[1].dtype else key
-        mapped = pl.concat(ends)
-        labels = pl.concat([key, mapped]).unique().sort()
-        pairs = np.column_stack([rows_in([labels], end.to_frame()) for end in ends])
-        pairs = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0)
-        is_mapped = key.is_in(mapped.implode()).to_numpy()
-        if len(mapped) and not is_mapped.any():
-            raise DataError(
-                f"No level of {name!r} is among its neighbours. It has levels such as "
-                f"{show(key[0])}, and they are such as {show(touching[0, 0])}."
-            )
-        return cls(labels, pairs, rows_in([labels], key.to_frame()), is_mapped)
-
-
-def _as_keys(places: pl.Series, key: pl.Series, name: str) -> pl.Series:
-    """The map's labels in a dtype that holds the key's too."""
-    dtype = pl.String() if is_text(key.dtype) else key.dtype
-    if dtype.is_integer() and dtype not in (pl.UInt64, pl.Int128):
-        dtype = pl.Int64()
-    cast = (places.cast(pl.String) if is_text(places.dtype) else places).cast(dtype, strict=False)
-    rounded = places.dtype.is_float() and dtype.is_integer() and (cast != places).any()
-    if cast.has_nulls() or rounded or cast.n_unique() < places.n_unique():
-        raise DataError(
-            f"Column {name!r} is {key.dtype}, and its neighbours are {places.dtype} with labels "
-            "that it cannot hold. Cast them to one dtype."
-        )
-    return cast
+# A step may change no effect's logarithm by more than this.
+_LONGEST_STEP = 1.5
+# The noise is taken to be at least this share of the signal.
+_LEAST_NOISE = 1e-9
+_PARAMETERS = {"own": "between_variance", "curve": "curve_variance"}
 
 
 @dataclass
-class Spatial(Curve):
+class Spatial(Term):
+    # Of a place's own departure, and of the step between two neighbours. None: estimated.
+    variances: tuple[float | None, float | None] = (None, None)
     touching: pl.DataFrame | pl.LazyFrame = field(default_factory=pl.DataFrame)
     places: Places | None = None
+
+    shrinkage = Shrinkage.NEIGHBOURS
+
+    @property
+    def estimates_variance(self) -> bool:
+        return None in self.variances
 
     @property
     def _places(self) -> Places:
@@ -89,23 +59,76 @@ class Spatial(Curve):
     def flat(self) -> Estimate:
         estimate, shape = super().flat(), (self.levels.count, len(self._places.labels))
         estimate.values["map"] = np.full(shape, self.context.structure.neutral)
+        estimate.details["complement"] = estimate.effect.copy()
+        for name, given in zip(_PARAMETERS, self.variances, strict=True):
+            estimate.values[name] = each_portfolio(given, self.context.cells)
         return estimate
 
-    def _graph(self) -> tuple[Graph, Index]:
+    def update(self, solution: Solution, estimate: Estimate) -> None:
+        structure, levels = self.context.structure, self.levels
+        old, (graph, nodes) = structure.link(estimate.effect), self._placed
+        weight = estimate.weight
+        means = old + estimate.residual / weight
+        noise = np.maximum(
+            solution.within, _LEAST_NOISE * levels.sum(weight * means**2) / levels.sizes
+        )
+        precision, y = np.zeros((2, len(graph.nodes.owner)))
+        precision[nodes], y[nodes] = weight / levels.spread(np.where(noise > 0, noise, 1)), means
+        if self._state.is_due:
+            self._state.refresh(precision, y)
+        fit = smoothing.smoothed(graph, precision, y, self._state.variances)
+
+        new = (fit.curve + fit.z * (y - fit.curve))[nodes]
+        if structure.multiplies:
+            new = np.clip(new, old - _LONGEST_STEP, old + _LONGEST_STEP)
+        centre = fit.level
+        if structure.multiplies:
+            centre = np.clip(centre, -_LONGEST_STEP, _LONGEST_STEP)
+        solution.collective = structure.join(solution.collective, structure.unlink(centre))
+        estimate.effect, estimate.z = structure.unlink(new - levels.spread(centre)), fit.z[nodes]
+        estimate.details["curve"] = fit.curve - graph.nodes.spread(centre)
+        estimate.values |= dict(zip(_PARAMETERS, self._state.variances, strict=False))
+        estimate.variance = (1 - estimate.z) * levels.spread(estimate.values["own"])
+
+    def end_sweep(self, solution: Solution, estimate: Estimate) -> None:
+        self._state.is_due = True
+
+    @cached_property
+    def _placed(self) -> tuple[Graph, Index]:
         return Map(self._places.pairs, len(self._places.labels), self.levels.count), self._nodes
 
-    def _centre(self, fit: Smoothed) -> Vector:
-        return fit.level
+    @cached_property
+    def _state(self) -> VarianceState:
+        given = CurveVariances(
+            *(each_portfolio(each, self.context.cells) for each in (*self.variances, 0.0))
+        )
+        if self.context.estimates_noise:
+            # Where most levels are seen once, a level's own departure is one with the noise.
+            given.own[
+                np.isnan(given.own) & (2 * self.levels.sizes > self.context.cells.totals.n)
+            ] = 0
+        return VarianceState(self._placed[0], given)
 
-    def _keep(self, estimate: Estimate, curve: Vector) -> None:
-        estimate.values["map"] = curve.reshape(self.levels.count, -1)
+    def freedom(self, estimate: Estimate, z: Vector) -> Vector:
+        """The total is exact. The curve's part of it is shared out by the root of the weights."""
+        levels, total = self.levels, self._state.freedom
+        reach = np.sqrt(estimate.weight * (1 - estimate.z))
+        rest = ratio(np.maximum(total - levels.sum(estimate.z), 0), levels.sum(reach))
+        shares = estimate.z + reach * levels.spread(rest)
+        return np.asarray(shares * levels.spread(ratio(total, levels.sum(shares))))
+
+    def finish(self, estimate: Estimate, offset: Vector) -> None:
+        structure, curve = self.context.structure, estimate.details.pop("curve")
+        values = structure.unlink(curve).reshape(self.levels.count, -1)
+        estimate.values["map"] = structure.join(values, offset[:, None])
 
     def complete(self, estimate: Estimate, solved: Mask) -> None:
         estimate.details["complement"] = estimate.values["map"].ravel()[self._nodes]
         estimate.effect[~solved] = estimate.details["complement"][~solved]
 
     def assumptions(self) -> list[str]:
-        return [f"{self.name}: shrunk towards its neighbours, variances {self._variances_are()}"]
+        how = "estimated (REML)" if self.estimates_variance else "given"
+        return [f"{self.name}: shrunk towards its neighbours, variances {how}"]
 
     def diagnose(self, diagnosis: Diagnosis, solution: Solution) -> None:
         self._warn_of_levels(
@@ -127,13 +150,18 @@ class Spatial(Curve):
         effect[self._nodes], z[self._nodes] = estimate.effect, estimate.z
         values = pl.DataFrame({"z": z, "effect": effect, "complement": curve})
         sums = tariff_cells.sums(self.context.index, self._nodes, len(curve))
+        variances = {part: estimate.values[part] for part in _PARAMETERS}
+        adjusted = self._adjusted(estimate).clear(len(curve))
+        adjusted.scatter(self._nodes, self._adjusted(estimate))
         fitted = SpatialFactor(
             self.name,
             self.context.structure.multiplies,
             self.columns,
             levels=side_by_side([*keys, *sums, *values]),
             lookup=side_by_side([*keys, values["effect"]]),
-            variances=self._variance_table(estimate),
+            variances=pl.DataFrame(variances | {"trend": 0.0}).fill_nan(0),
+            adjusted=pl.DataFrame(adjusted),
             pairs=pl.DataFrame(places.pairs, ["one", "other"], orient="row"),
         )
-        return TermResult(fitted, self._parameters(estimate)[:2], self._nodes)
+        parameters: list[Value] = [(_PARAMETERS[p], self.name, v) for p, v in variances.items()]
+        return TermResult(fitted, parameters, self._nodes)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import polars as pl
 
 from polars_cred.common.frames import side_by_side
@@ -57,8 +58,9 @@ class TermResult(NamedTuple):
 
     fitted: FittedFactor
     parameters: list[Value]
-    # For each of the solver's levels, its row of the fitted term's `levels`, or −1.
-    rows: Index
+    # For each of the solver's levels, its row of the fitted term's `levels`. None for a table over
+    # two factors, in which a cell has a share in several rows.
+    rows: Index | None
 
 
 @dataclass
@@ -136,6 +138,16 @@ class Term(ABC):
             rows = self.context.tariff_cells.suspect_levels(self.context.index, levels.nonzero()[0])
             diagnosis.warn(self.levels.any(levels), problem, cure, rows=rows)
 
+    def _adjusted(self, estimate: Estimate) -> pl.Series:
+        """The effect that each level's experience alone would give, beside the other terms."""
+        seen = estimate.weight > 0
+        weight, effect = np.where(seen, estimate.weight, 1), np.where(seen, estimate.effect, 1)
+        _, mean = self.context.structure.margin(weight, estimate.residual, effect)
+        if self.context.structure.multiplies:
+            # What is left of a level without losses is rounding.
+            mean = np.where(np.abs(mean) > 1e-9 * effect, mean, 0)
+        return pl.Series("adjusted", np.where(seen, mean, np.nan), nan_to_null=True)
+
     def _fields(self, estimate: Estimate) -> dict[str, Any]:
         """Those of a `KeyedFactor`."""
         tariff_cells, index = self.context.tariff_cells, self.context.index
@@ -146,6 +158,7 @@ class Term(ABC):
             "multiplies": self.context.structure.multiplies,
             "columns": self.columns,
             "levels": side_by_side([*keys, *sums, *values]),
+            "adjusted": self._adjusted(estimate).to_frame(),
             # A level without weight is priced as unseen.
             "lookup": side_by_side([*keys, values["effect"]]).filter(sums["weight"] > 0),
         }
