@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
+from polars_cred.numerics.products import product
 from polars_cred.numerics.segments import ratio
 
 # A SciPy sparse array with a row for each cell.
@@ -108,10 +109,14 @@ def pivoted(matrix: Array) -> tuple[Array, Index, int]:
 
 def inverse_where_known(information: Array) -> Array:
     """A generalised inverse, which leaves out the directions that the data say nothing of."""
+    from scipy.linalg.lapack import dsyevd
+
+    if not information.size:
+        return information
     length = np.sqrt(np.maximum(information.diagonal(), 0))
-    scale = np.outer(*[ratio(1, length * (length > 1e-9 * length.max(initial=0)))] * 2)
-    values, directions = np.linalg.eigh(information * scale)
-    return np.asarray(directions / np.where(values > 1e-11, values, np.inf) @ directions.T * scale)
+    scale = np.outer(*[ratio(1, length)] * 2)
+    values, directions, _ = dsyevd(information * scale)
+    return product(directions / np.where(values > 1e-11, values, np.inf), directions.T) * scale
 
 
 def variances_of(rows: Columns, covariance: Array) -> Vector:

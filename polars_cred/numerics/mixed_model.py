@@ -2,22 +2,24 @@
 
 The effects f have the prior covariance G = Σ θ K, and the data give the information A and the score
 b. Whatever has no prior, such as the overall level, has been projected out of both. With G = R R'
-and I + R'A R = L L':
+and B = I + R'A R, the effects are f = R x, and with M = R⁻¹K R⁻ᵀ for each part:
 
-    f = R (L L')⁻¹ R'b        α = b − A f        P = A − A R (L L')⁻¹ R'A
-    criterion = 2 ln det L − |L⁻¹R'b|²        its slope in θ = tr(P K) − α'K α
+    x = B⁻¹R'b        criterion = ln det B − x'B x        its slope in θ = tr((I − B⁻¹) M) − x'M x
 """
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from polars_cred.numerics.arrays import Array, Mask, Vector
+from polars_cred.numerics.products import product
 
 # Newton's step is taken once Fisher's would change no variance by more than this share of its scale.
 _NEAR = 0.5
+# Every effect has this share of the least noise as a variance of its own, so that R has an inverse.
+_LEAST = 1e-8
 
 
 class Component(NamedTuple):
@@ -43,27 +45,43 @@ class Component(NamedTuple):
     def covariance(self, variances: Vector) -> Array:
         if self.parts is None:
             return np.asarray(variances.sum() * np.eye(self.size))
-        return np.tensordot(variances, self.parts, 1)
+        return np.asarray(np.einsum("i,ijk->jk", variances, self.parts))
 
-    def root(self, variances: Vector) -> Any:
-        """R, with at least one column."""
-        from scipy import sparse
-        from scipy.linalg.lapack import dpstrf
 
-        if not (self.size and variances.any()):
-            return np.zeros((self.size, 1))
-        if self.parts is None:
-            return sparse.diags_array(np.full(self.size, variances[0] ** 0.5))
-        upper, order, rank, _ = dpstrf(self.covariance(variances))
-        root = np.zeros((self.size, max(rank, 1)))
-        root[order - 1, :rank] = np.triu(upper[:rank]).T
-        return root
+class _Root:
+    """A component's R. It is a number for independent effects."""
 
-    def times(self, matrix: Array) -> Array:
-        """Each part times the matrix."""
-        if self.parts is None:
-            return matrix[None][: len(self.names)]
-        return np.asarray(self.parts @ matrix)
+    def __init__(self, component: Component, variances: Vector, information: Vector) -> None:
+        from scipy.linalg.lapack import dpotrf
+
+        self._component, least = component, _LEAST / (information.max(initial=0) or 1)
+        if component.parts is None:
+            self._root = np.sqrt(variances.sum() + least)
+            return
+        covariance = component.covariance(variances)
+        np.einsum("ii->i", covariance)[:] += max(least, 1e-13 * covariance.max(initial=0))
+        self._root = dpotrf(covariance, lower=True)[0]
+
+    def times(self, values: Array, *, transposed: bool = False) -> Array:
+        if self._component.parts is None:
+            return np.asarray(self._root * values)
+        return product(self._root.T if transposed else self._root, values)
+
+    def parts_times(self, values: Array) -> Array:
+        """For each part, M times the values."""
+        if self._component.parts is None:
+            return np.asarray(values[None][: len(self._component.names)] / self._root**2)
+        return product(self._parts, values).reshape(-1, *values.shape)
+
+    @cached_property
+    def _parts(self) -> Array:
+        """The M of each part, one below the other."""
+        from scipy.linalg.lapack import dtrtri
+
+        assert self._component.parts is not None
+        inverse, size = dtrtri(self._root, lower=True)[0], self._component.size
+        each = [product(product(inverse, part), inverse.T) for part in self._component.parts]
+        return np.array(each).reshape(-1, size)
 
 
 class Slopes(NamedTuple):
@@ -81,24 +99,31 @@ class MixedModel:
     def __init__(
         self, information: Array, score: Vector, components: Sequence[Component], variances: Vector
     ) -> None:
-        """`variances` has a θ for each name of each component."""
+        """`variances` has a θ for each name of each component. No component may be empty."""
         from scipy.linalg.lapack import dpotrf
 
         self.information, self.score = information, score
         self.components, self.variances = components, variances
-        self.rows = slices_of([each.size for each in components])
-        own = slices_of([len(each.names) for each in components])
-        self._roots = [each.root(variances[at]) for each, at in zip(components, own, strict=True)]
-        self._columns = slices_of([root.shape[1] for root in self._roots])
-        self._reduced = self._whitened(information)
-        square = self._whitened(self._reduced.T)
+        self._rows = slices_of([each.size for each in components])
+        self._parts = slices_of([len(each.names) for each in components])
+        self._roots = [
+            _Root(each, variances[parts], information.diagonal()[rows])
+            for each, parts, rows in zip(components, self._parts, self._rows, strict=True)
+        ]
+        # Only the lower half of B is worked out.
+        square = np.empty_like(information)
+        for root, rows in zip(self._roots, self._rows, strict=True):
+            square[rows, : rows.stop] = root.times(information[rows, : rows.stop], transposed=True)
+        for root, rows in zip(self._roots, self._rows, strict=True):
+            below = square[rows.start :, rows]
+            below[:] = root.times(below.T, transposed=True).T
         np.einsum("ii->i", square)[:] += 1
-        self._lower, failed = dpotrf(square.T, lower=True, overwrite_a=True)
-        halfway = self._solved(self._whitened(score))
-        self._coordinates = self._solved(halfway, transposed=True)
-        self.criterion = np.inf
+        # B = U'U.
+        self._upper, failed = dpotrf(square.T, overwrite_a=True)
+        halfway = self._solved(self._whitened(score), transposed=True)
+        self._coordinates, self.criterion = self._solved(halfway), np.inf
         if not failed:
-            self.criterion = 2 * np.log(self._lower.diagonal()).sum() - halfway @ halfway
+            self.criterion = 2 * np.log(self._upper.diagonal()).sum() - halfway @ halfway
 
     def with_variances(self, variances: Vector) -> "MixedModel":
         return MixedModel(self.information, self.score, self.components, variances)
@@ -114,12 +139,11 @@ class MixedModel:
         of `rising` are sums of effects that may not be negative.
         """
         start = self._coordinates
-        slope = self._whitened(gradient + self.information @ (effects - self._coloured(start)))
-        self._coordinates = start + self._solved(self._solved(slope - start), transposed=True)
+        slope = self._whitened(gradient + product(self.information, effects - self.effects)) - start
+        self._coordinates = start + self._solved(self._solved(slope, transposed=True))
         if rising is None:
             return self.effects
-        move = self._solved(self._projection(rising), transposed=True)
-        return self._coloured(self._coordinates + move)
+        return self._coloured(self._coordinates + self._solved(self._projection(rising)))
 
     def contradiction(self, rising: Array) -> float:
         """How far the data are from effects that keep these constraints, as a chi-square."""
@@ -129,62 +153,71 @@ class MixedModel:
         """The shortest move to effects that keep the constraints, in standard errors."""
         from scipy.optimize import nnls
 
-        if not len(rising) or (rising @ self.effects).min() >= 0:
+        broken = product(rising, self.effects)
+        if not len(rising) or broken.min() >= 0:
             return np.zeros_like(self._coordinates)
-        normals = self._solved(self._whitened(rising.T))
+        normals = self._solved(self._whitened(rising.T), transposed=True)
+        # A component without variance has no effects, so it keeps its constraints.
+        normals *= broken != 0
         normals /= np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
-        position = self._lower.T @ self._coordinates
-        return np.asarray(normals @ nnls(normals, -position, maxiter=50 * len(rising))[0])
+        position = product(self._upper, self._coordinates)
+        return product(normals, nnls(normals, -position, maxiter=50 * len(rising))[0])
 
     def posterior(self) -> Iterator[tuple[Array, float]]:
-        """For each component: its effects' covariance given the data, and its degrees of freedom."""
-        for root, columns in zip(self._roots, self._columns, strict=True):
-            inverse = self._inverse[columns.start :, columns]
-            own = inverse.T @ inverse
-            yield np.asarray(root @ (root @ own).T), max(float(len(own) - own.trace()), 0.0)
+        """For each component: its effects' covariance given the data, and their freedom."""
+        for place, root in enumerate(self._roots):
+            explained = self._explained(place, place)
+            covariance = root.times(root.times(np.eye(len(explained)) - explained).T)
+            yield covariance, max(float(explained.trace()), 0.0)
 
     @cached_property
     def slopes(self) -> Slopes:
-        from scipy.linalg.blas import dtrmm
+        x, count = self._coordinates, len(self.variances)
+        trace, expected, pulls = (
+            np.zeros(count),
+            np.zeros((count, count)),
+            np.zeros((count, len(x))),
+        )
+        for one, (root, own) in enumerate(zip(self._roots, self._parts, strict=True)):
+            pulls[own, self._rows[one]] = root.parts_times(x[self._rows[one]])
+            for other, theirs in enumerate(self._parts[: one + 1]):
+                there = root.parts_times(block := self._explained(one, other))
+                back = there if one == other else self._roots[other].parts_times(block.T)
+                expected[own, theirs] = np.einsum("iab,jba->ij", there, back)
+                expected[theirs, own] = expected[own, theirs].T
+            trace[own] = np.einsum("ijj->i", there)
+        halfway = self._solved(pulls.T, transposed=True)
+        average = product(pulls, pulls.T) - product(halfway.T, halfway)
+        return Slopes(trace, product(pulls, x), expected, 2 * average - expected)
 
-        explained = dtrmm(1.0, self._inverse, self._reduced.T, side=1, lower=True, trans_a=True)
-        left = self.information - explained @ explained.T
-        alpha = self.score - self.information @ self.effects
-        pairs = list(zip(self.components, self.rows, strict=True))
-        # For each part, the rows of K P that are not 0; and K α.
-        products = [each.times(left[rows]) for each, rows in pairs]
-        own = slices_of([len(each) for each in products])
-        pulls = np.zeros((len(self.variances), len(alpha)))
-        trace, expected = np.zeros(len(pulls)), np.zeros((len(pulls), len(pulls)))
-        for one, (each, rows) in enumerate(pairs):
-            pulls[own[one], rows] = each.times(alpha[rows])
-            trace[own[one]] = np.einsum("ijj->i", products[one][:, :, rows])
-            for other in range(one + 1):
-                there, back = products[one][:, :, self.rows[other]], products[other][:, :, rows]
-                block = np.tensordot(there, back, ([1, 2], [2, 1]))
-                expected[own[one], own[other]], expected[own[other], own[one]] = block, block.T
-        return Slopes(trace, pulls @ alpha, expected, 2 * pulls @ left @ pulls.T - expected)
+    def _explained(self, one: int, other: int) -> Array:
+        """A block of I − B⁻¹, on or below the diagonal."""
+        block = -self._inverse[self._rows[one], self._rows[other]]
+        return block if one != other else block + np.tril(block, -1).T + np.eye(len(block))
 
     @cached_property
     def _inverse(self) -> Array:
-        from scipy.linalg.lapack import dtrtri
+        """The lower half of B⁻¹."""
+        from scipy.linalg.lapack import dpotri
 
-        return np.asarray(dtrtri(self._lower, lower=True)[0])
+        return np.asarray(dpotri(self._upper)[0].T)
 
     def _solved(self, values: Array, *, transposed: bool = False) -> Array:
         from scipy.linalg.lapack import dtrtrs
 
-        return np.asarray(dtrtrs(self._lower, values, lower=True, trans=transposed)[0])
+        return np.asarray(dtrtrs(self._upper, values, trans=transposed)[0])
 
     def _whitened(self, values: Array) -> Array:
         """R' times them."""
-        each = zip(self._roots, self.rows, strict=True)
-        return np.concatenate([root.T @ values[rows] for root, rows in each])
+        each = zip(self._roots, self._rows, strict=True)
+        return np.concatenate([root.times(values[rows], transposed=True) for root, rows in each])
 
     def _coloured(self, coordinates: Vector) -> Vector:
-        """R times them."""
-        each = zip(self._roots, self._columns, strict=True)
-        return np.concatenate([root @ coordinates[columns] for root, columns in each])
+        """R times them, but exactly 0 for a component without variance."""
+        each = zip(self._roots, self._rows, self._parts, strict=True)
+        return np.concatenate(
+            [root.times(coordinates[rows]) * self.variances[own].any() for root, rows, own in each]
+        )
 
 
 def likeliest(

@@ -29,7 +29,7 @@ from polars_cred.models.tariffs.terms.term import Term
 from polars_cred.results.terms.interaction import INTERACTIONS_EFFECT
 
 # The tariff in which interactions are sought is solved to this tolerance.
-_ENOUGH = 1e-6
+_ENOUGH = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -174,17 +174,23 @@ class CredibilityTariff(Tariff):
         return [term(*each) for each in self._factors.items()]
 
     def _outcome(self, tariff_cells: TariffCells, problem: Problem) -> Outcome:
-        if found := self._interactions(tariff_cells, problem):
-            tariff_cells, numbers = tariff_cells.with_factors([each.numbering() for each in found])
-            terms = [*problem.terms, *map(Interaction.with_levels, found, numbers)]
-            problem = replace(problem, terms=placed(terms, tariff_cells, self._structure))
-        return Outcome.of(tariff_cells, problem)
-
-    def _interactions(self, tariff_cells: TariffCells, problem: Problem) -> list[Interaction]:
         if self.interactions and isinstance(self.interactions, int):
             without = Outcome.of(tariff_cells, replace(problem, enough=_ENOUGH))
-            return pair_search.found_in(without, self.interactions)
-        terms, found = {term.name: term for term in problem.terms}, []
+            found, guess = pair_search.found_in(without, self.interactions), without.solution
+            terms = [
+                replace(t, guess=own) for t, own in zip(problem.terms, guess.terms, strict=True)
+            ]
+            problem = replace(problem, terms=terms, guess=guess)
+        else:
+            found = self._named_interactions(problem.terms)
+        if found:
+            tariff_cells, numbers = tariff_cells.with_factors([each.numbering() for each in found])
+            found = list(map(Interaction.with_levels, found, numbers))
+        terms = placed([*problem.terms, *found], tariff_cells, self._structure)
+        return Outcome.of(tariff_cells, replace(problem, terms=terms))
+
+    def _named_interactions(self, factors: list[Term]) -> list[Interaction]:
+        terms, found = {term.name: term for term in factors}, []
         for one, other in self._named_pairs():
             sides = FactorSide.of(terms[one]), FactorSide.of(terms[other])
             if (having := pair_search.can_have(*sides)).any():

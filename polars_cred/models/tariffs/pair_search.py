@@ -18,6 +18,7 @@ from polars_cred.models.tariffs.terms.sides import FactorSide
 from polars_cred.numerics import design, knots
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.mixed_model import Component, MixedModel, likeliest
+from polars_cred.numerics.products import product
 from polars_cred.shards import batches
 from polars_cred.shards.batches import Batch
 from polars_cred.shards.lookups import two_way_sums
@@ -63,7 +64,12 @@ def found_in(outcome: Outcome, most: int) -> list[Interaction]:
             chosen[pair] = chosen.get(pair, places) | places
             gains[pair, places] = 0
         fresh[:] = False
-    return [Interaction.of(pairs[pair], having) for pair, having in chosen.items()]
+    return [
+        Interaction.of(pairs[pair], having).guessing(
+            {place: search.found[pair, place] for place in np.flatnonzero(having).tolist()}
+        )
+        for pair, having in chosen.items()
+    ]
 
 
 def can_have(one: FactorSide, other: FactorSide) -> Mask:
@@ -102,6 +108,8 @@ class _PairSearch:
         self._structure, self._noise = outcome.structure, outcome.solution.within.copy()
         # By the pair and the portfolio: the linked effects that it would take out of the residuals.
         self._effects: dict[tuple[int, int], Vector] = {}
+        # The same for its nodes, with their variances.
+        self.found: dict[tuple[int, int], tuple[Vector, Vector]] = {}
         names, scale = ["portfolio", "w", "wx", *map(level_column, coarse)], outcome.solution.scale
 
         def informing(shard: Shard) -> Shard:
@@ -142,7 +150,10 @@ class _PairSearch:
         start = MixedModel(table.information, table.score, [prior], np.zeros(len(free)))
         model, _ = likeliest(start, free, enough=1e-2, most=20)
         effects = model.effects
-        self._effects[pair, place] = effects - table.margins @ (table.to_margins @ effects)
+        self.found[pair, place] = np.clip(effects, -1, 1), model.variances
+        self._effects[pair, place] = effects - product(
+            table.margins, product(table.to_margins, effects)
+        )
         return float(-model.criterion / 2)
 
     def take_out(self, pair: int, places: Mask) -> None:
@@ -192,7 +203,9 @@ class _PairSearch:
         margins = np.hstack(
             [np.repeat(np.eye(height), width, axis=0), np.tile(np.eye(width), (height, 1))]
         )
-        cross = margins.T @ information
-        to_margins = design.inverse_where_known(cross @ margins) @ cross
-        left = information - cross.T @ to_margins
-        return _Table(left, score - to_margins.T @ (margins.T @ score), margins, to_margins)
+        cross = product(margins.T, information)
+        to_margins = product(design.inverse_where_known(product(cross, margins)), cross)
+        left = information - product(cross.T, to_margins)
+        return _Table(
+            left, score - product(to_margins.T, product(margins.T, score)), margins, to_margins
+        )

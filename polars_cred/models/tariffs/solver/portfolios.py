@@ -26,8 +26,9 @@ class Problem:
     # "credibility", "weighted" or a number.
     collective: str | float
     solve: Callable[[Solver], Solution]
-    # As the solver has it.
+    # As the solver has them.
     enough: float = 0.0
+    guess: Solution | None = None
 
 
 def solve_portfolios(tariff_cells: TariffCells, problem: Problem) -> Solution:
@@ -118,6 +119,7 @@ def _solve(live: Cells, problem: Problem, solution: Solution) -> Cells:
         aliased,
         not isinstance(problem.collective, str),
         problem.enough,
+        problem.guess,
     )
     part = _solved(solver, problem)
     if direction is not None:
@@ -131,7 +133,9 @@ def _solved(solver: Solver, problem: Problem) -> Solution:
         return problem.solve(solver)
     centre = solver.cells.average
     collective = None if solver.collective is None else solver.collective - centre
-    part = problem.solve(replace(solver, cells=solver.cells.centred(), collective=collective))
+    # Effects that add up need no guess, since a step can take them all the way.
+    centred = replace(solver, cells=solver.cells.centred(), collective=collective, guess=None)
+    part = problem.solve(centred)
     part.collective += centre
     return part
 

@@ -48,12 +48,16 @@ class Solver:
     collective_is_given: bool = False
     # A tolerance that will do, where the solution is only a step on the way.
     enough: float = 0.0
+    # For all the fit's portfolios: a solution with fewer terms, from which the sweeps start.
+    guess: Solution | None = None
     # The joint step's, which solvers of some of the portfolios share.
     models: dict[int, PortfolioModel] = field(default_factory=dict)
 
     def solve(self, tolerance: float, sweeps: Iterable[int]) -> Solution:
         structure, start = self.structure, self._flat(self._start)
         start.within = self._flat_noise
+        if self.guess is not None:
+            self._start_from(self.guess, start)
         # Recoveries can leave no positive solution, and the effects then run off to infinity.
         recoveries = (self.cells.totals.recoveries > 0) & structure.multiplies
         with np.errstate(all="ignore" if recoveries.any() else None):
@@ -86,6 +90,19 @@ class Solver:
             estimate.effect = structure.join(estimate.effect, term.levels.spread(offset))
             term.finish(estimate, offset)
         return solution
+
+    def _start_from(self, guess: Solution, start: Solution) -> None:
+        places = self.cells.places
+        start.slopes = guess.slopes[places]
+        start.within = np.where(guess.within[places] > 0, guess.within[places], start.within)
+        if not self.collective_is_given and self._level_is_free:
+            start.collective = guess.collective[places]
+        for term, estimate in zip(self._terms, start.terms, strict=True):
+            assert term.guess is not None
+            if isinstance(term, JointTerm):
+                estimate.values["nodes"] = term.guess.values["nodes"][places]
+            else:
+                estimate.effect = term.guess.effect[term.factor.labels]
 
     # A sweep
 
@@ -278,8 +295,9 @@ class Solver:
     def _joint_step(self) -> JointStep | None:
         if not (terms := [term for term in self._terms if isinstance(term, JointTerm)]):
             return None
+        plain = [self._terms[index] for index in self._places_of(Shrinkage.NONE, Shrinkage.NEUTRAL)]
         return JointStep(
-            self.cells, self.structure, terms, self._level_is_free, self._unit, self.models
+            self.cells, self.structure, terms, plain, self._level_is_free, self._unit, self.models
         )
 
     @property

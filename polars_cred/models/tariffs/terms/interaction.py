@@ -3,6 +3,7 @@
 For the solver it is a factor whose levels are the pairs of the two sides' groups that occur.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from polars_cred.models.tariffs.terms.joint_term import JointTerm, NodePrior
 from polars_cred.models.tariffs.terms.sides import FactorSide
 from polars_cred.models.tariffs.terms.term import Shrinkage, TermResult, Value
 from polars_cred.numerics import knots
-from polars_cred.numerics.arrays import Index, Mask
+from polars_cred.numerics.arrays import Index, Mask, Vector
 from polars_cred.numerics.basis import Basis
 from polars_cred.results.terms.interaction import InterpolatedInteraction
 from polars_cred.shards.batches import Batch
@@ -36,6 +37,16 @@ class Interaction(JointTerm):
     def of(cls, sides: tuple[FactorSide, FactorSide], having: Mask) -> "Interaction":
         names = tuple(side.name for side in sides)
         return cls(":".join(names), names, sides, having)
+
+    def guessing(self, found: Mapping[int, tuple[Vector, Vector]]) -> "Interaction":
+        """From the nodes and the variances that the search found, by the portfolio's place."""
+        width = max(len(nodes) for nodes, _ in found.values())
+        values = {"nodes": np.zeros((len(self.having), width))}
+        values["variances"] = np.zeros((len(self.having), len(self.parts)))
+        for place, both in found.items():
+            for table, own in zip(values.values(), both, strict=True):
+                table[place, : len(own)] = own
+        return replace(self, guess=replace(Estimate.flat(0, 0), values=values))
 
     def numbering(self) -> Numbering:
         """A number for each cell's pair of groups."""

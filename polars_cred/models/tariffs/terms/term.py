@@ -68,6 +68,8 @@ class Term(ABC):
     name: str
     columns: tuple[str, ...]
     context: TermContext = field(init=False, repr=False)
+    # Where the sweeps start, for all the fit's levels. None: flat.
+    guess: Estimate | None = field(default=None, kw_only=True)
 
     shrinkage: ClassVar[Shrinkage]
 

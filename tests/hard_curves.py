@@ -1,0 +1,189 @@
+"""Ordinary data on which a curve can go wrong, with known rates. Run it for the docs' figures.
+
+With `--mgcv` it also fits each kind with R's mgcv.
+"""
+
+import io
+import subprocess
+import sys
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from support import quietly
+
+import polars_cred as cred
+
+SEEDS = range(12)
+
+
+class Sample(NamedTuple):
+    # With the factors, `weight`, `loss` and `truth`.
+    rows: pl.DataFrame
+    power: float = 1
+    # The rows that are priced, if they are not the fitted ones.
+    new: pl.DataFrame | None = None
+
+    @property
+    def factors(self):
+        return self.rows.drop("weight", "loss", "truth").columns
+
+
+def counts(random, truth, weight, **factors):
+    rows = pl.DataFrame(factors | {"truth": truth, "weight": weight})
+    return Sample(rows.with_columns(loss=random.poisson(rows["truth"] * rows["weight"])))
+
+
+def grouped_ages(random):
+    age = np.r_[np.arange(22, 60, 5), np.arange(60, 96)]
+    lives = np.gradient(age) * np.exp(-(((age - 60) / 20) ** 2))
+    return counts(random, 2e-5 * np.exp(0.098 * age), 3e4 * lives / lives.sum(), age=age)
+
+
+def mortality(age):
+    infants, accidents = 0.004 * np.exp(-2.5 * age), 4e-4 * np.exp(-(((age - 22) / 6) ** 2))
+    return np.minimum(2e-5 * np.exp(0.098 * age) + 1e-4 + infants + accidents, 0.5)
+
+
+def national_table(random, lives=6e5):
+    age = np.arange(101)
+    return counts(random, mortality(age), lives * np.exp(-((age / 82) ** 6)), age=age)
+
+
+def pension_plan(random):
+    age = np.arange(55, 101)
+    return counts(random, mortality(age), 1_500 * np.exp(-(((age - 65) / 16) ** 2)), age=age)
+
+
+def claim_sizes(random):
+    insured = np.round(random.lognormal(12, 1.2, 5_000), -2) + 100
+    truth = 2_000 * (insured / 1.6e5) ** 0.7
+    rows = {"insured": insured, "truth": truth, "weight": 1.0, "loss": random.gamma(1, truth)}
+    return Sample(pl.DataFrame(rows), power=2)
+
+
+def new_business(random):
+    old, new = (
+        pl.DataFrame({"insured": np.round(random.lognormal(12, 0.5, 4_000), -2)}).with_columns(
+            truth=0.2 * (pl.col("insured") / 1.6e5) ** 0.3, weight=1.0
+        )
+        for _ in range(2)
+    )
+    own = old["truth"].to_numpy() * random.gamma(1, 1, old.height)
+    years = (old.with_columns(loss=random.poisson(own)) for _ in range(5))
+    return Sample(pl.concat(years), new=new)
+
+
+def age_and_licence(random):
+    age = random.integers(18, 80, 50_000)
+    licence = np.maximum(age - 17 - random.geometric(0.5, len(age)), 0)
+    truth = 0.06 * (1 + 2 * np.exp(-licence / 4)) * np.exp(0.004 * (age - 50))
+    return counts(random, truth, 1.0, age=age, licence=licence)
+
+
+def with_a_code(random):
+    age = np.where(random.random(40_000) < 0.05, 999, random.integers(18, 80, 40_000))
+    truth = np.where(age == 999, 0.2, 0.07 * (1 + 2 * np.exp((18 - age) / 7)))
+    return counts(random, truth, 1.0, age=age)
+
+
+def uneven_levels(random):
+    level = random.choice([*range(10), 20, 30, 50], 30_000)
+    return counts(random, 0.06 * np.exp(0.025 * level), 1.0, level=level)
+
+
+def thin(shape, random):
+    age = np.clip(random.gamma(6, 5, 4_000) + 12, 18, 85).astype(int)
+    curves = {
+        "flat": 0.0 * age,
+        "bowl": ((age - 50) / 35) ** 2,
+        "step": 0.6 * (age < 30),
+        "wave": 0.4 * np.sin(age / 6),
+        "no order": random.normal(0, 0.3, 100)[age],
+    }
+    return counts(random, 0.1 * np.exp(curves[shape]), random.uniform(0.3, 1, len(age)), age=age)
+
+
+KINDS = {
+    "Deaths in five-year groups, then by single ages": grouped_ages,
+    "A national life table": national_table,
+    "A pension plan": pension_plan,
+    "Claim size as a power of the sum insured": claim_sizes,
+    "New business, from five years of the same policies": new_business,
+    "Age and years licensed, closely correlated": age_and_licence,
+    "Ages with the code 999, left on the curve": with_a_code,
+    "The levels 0 to 9, 20, 30 and 50": uneven_levels,
+} | {
+    f"Thin counts by age: {shape}": partial(thin, shape)
+    for shape in ("flat", "bowl", "step", "wave", "no order")
+}
+
+
+def fitted(sample, **options):
+    factors, columns = sample.factors, {"loss": "loss", "weight": "weight", "power": sample.power}
+    with quietly():
+        return cred.Multiplicative(factors, smooth=factors, **columns, **options).fit(sample.rows)
+
+
+def ours(sample, priced):
+    return fitted(sample).predict(priced)["estimate"].to_numpy()
+
+
+def mgcv(sample, priced):
+    """A thin-plate spline of up to 30 knots for each factor, on the logarithm of a sum insured."""
+    terms = "+".join(
+        f"s({f'log({name})' if name == 'insured' else name},k={min(sample.rows[name].n_unique() - 1, 30)})"
+        for name in sample.factors
+    )
+    family = "quasipoisson" if sample.power == 1 else "Gamma(log)"
+    script = f"""d <- read.csv("stdin")
+        m <- mgcv::bam(loss/weight ~ {terms}, {family}, d[!is.na(d$loss), ], weights=weight)
+        writeLines(format(predict(m, d[is.na(d$loss), ], type="response"), digits=12))"""
+    rows = pl.concat([sample.rows, priced.drop("loss", strict=False)], how="diagonal").write_csv()
+    printed = subprocess.run(
+        ["Rscript", "-e", script], input=rows, capture_output=True, text=True, check=True
+    )
+    return np.loadtxt(io.StringIO(printed.stdout))
+
+
+def error(kind, price=ours, seeds=SEEDS):
+    """1,000 times the deviance against the truth, for each expected claim."""
+    found = []
+    for seed in seeds:
+        sample = KINDS[kind](np.random.default_rng(seed))
+        priced = sample.rows if sample.new is None else sample.new
+        truth, share = (
+            priced["truth"].to_numpy(),
+            price(sample, priced) / priced["truth"].to_numpy(),
+        )
+        if sample.power == 1:
+            found.append(np.average(share - 1 - np.log(share), weights=truth * priced["weight"]))
+        else:
+            found.append(np.mean(1 / share - 1 + np.log(share)))
+    return 2_000 * np.mean(found)
+
+
+def coverage(kind, seeds=SEEDS):
+    """How often the 95% intervals of one factor's relativities cover: all, and at its thinnest end."""
+    every, ends = [], []
+    for seed in seeds:
+        sample = KINDS[kind](np.random.default_rng(seed))
+        (name,), table = sample.factors, fitted(sample).relativities()
+        truth = sample.rows.group_by(name).agg(pl.first("truth")).sort(name)["truth"].to_numpy()
+        base, expected = table["std_error"].arg_min(), truth * table["weight"].to_numpy()
+        miss = np.abs(np.log(table["relativity"].to_numpy() * truth[base] / truth))
+        covers = miss <= 1.96 * table["std_error"].to_numpy()
+        every.append(np.delete(covers, base).mean())
+        ends.append(covers[0 if expected[:3].sum() < expected[-3:].sum() and base else -1])
+    return np.mean(every), np.mean(ends)
+
+
+if __name__ == "__main__":
+    for kind, make in KINDS.items():
+        figures = [
+            f"{error(kind, price):.3g}" for price in [ours, *[mgcv] * ("--mgcv" in sys.argv)]
+        ]
+        if len(make(np.random.default_rng(0)).factors) == 1:
+            figures += [f"{share:.0%}" for share in coverage(kind, range(40))]
+        print("|", " | ".join([kind, *figures]), "|", flush=True)
