@@ -15,7 +15,7 @@ from support import quietly
 
 import polars_cred as cred
 
-SEEDS = range(12)
+SEEDS = range(40)
 
 
 class Sample(NamedTuple):
@@ -121,9 +121,9 @@ KINDS = {
 
 
 def fitted(sample, **options):
-    factors, columns = sample.factors, {"loss": "loss", "weight": "weight", "power": sample.power}
+    options = {"factors": sample.factors, "smooth": sample.factors, "power": sample.power} | options
     with quietly():
-        return cred.Multiplicative(factors, smooth=factors, **columns, **options).fit(sample.rows)
+        return cred.Multiplicative(loss="loss", weight="weight", **options).fit(sample.rows)
 
 
 def ours(sample, priced):
@@ -179,11 +179,51 @@ def coverage(kind, seeds=SEEDS):
     return np.mean(every), np.mean(ends)
 
 
+def life_table(random):
+    """From a few deaths to millions, on any span of ages."""
+    first, width = random.integers(0, 70), random.choice([1, 1, 5])
+    age = np.arange(first, random.integers(first + 20, 105), width)
+    lives = 10 ** random.uniform(2, 6.5) * np.exp(-((age / 82) ** 6))
+    return counts(random, mortality(age), lives, age=age), {}
+
+
+def small_book(random):
+    size = int(10 ** random.uniform(2, 3.5))
+    age, car = random.integers(18, 80, size), random.geometric(0.15, size)
+    truth = random.uniform(0.03, 0.3) * (1 + 2 * np.exp((18 - age) / 8)) * 0.97**car
+    zone, weight = random.choice(list("abcde"), size), random.uniform(0.1, 1, size)
+    options = {"smooth": ["age", "car"], "interactions": int(random.integers(2))}
+    return counts(random, truth, weight, age=age, car=car, zone=zone), options
+
+
+def two_way_table(random):
+    """Each cell has an effect of its own, as large as the factors' effects."""
+    shape, size = random.integers(2, 9, 2), int(10 ** random.uniform(3, 4.3))
+    down, across = (random.choice(n, size, p=random.dirichlet(np.full(n, 2))) for n in shape)
+    truth = 0.2 * np.exp(random.normal(0, 0.7, shape))[down, across]
+    options = {"smooth": ["down", "across"][: random.integers(3)], "interactions": 1}
+    return counts(random, truth, 1.0, down=down, across=across), options
+
+
+def failures(seeds):
+    """The seeds whose life table, small book or two-way table is refused or does not converge."""
+    found = {}
+    for seed in seeds:
+        make = (life_table, small_book, two_way_table)[seed % 3]
+        sample, options = make(np.random.default_rng(seed))
+        try:
+            fitted(sample, **options)
+        except (cred.DataError, cred.ConvergenceError) as error:
+            found[seed] = str(error)
+    return found
+
+
 if __name__ == "__main__":
     for kind, make in KINDS.items():
         figures = [
             f"{error(kind, price):.3g}" for price in [ours, *[mgcv] * ("--mgcv" in sys.argv)]
         ]
         if len(make(np.random.default_rng(0)).factors) == 1:
-            figures += [f"{share:.0%}" for share in coverage(kind, range(40))]
+            figures += [f"{share:.0%}" for share in coverage(kind)]
         print("|", " | ".join([kind, *figures]), "|", flush=True)
+    print("Of 1,000 tables, these fail:", failures(range(1_000)))

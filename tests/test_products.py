@@ -67,7 +67,8 @@ def test_doubtful_products_warn_and_keep_the_warning():
     )
     with pytest.warns(cred.CredibilityWarning, match="Count the same claims"):
         assert cred.combine(tariff, paid.fit(ROWS)).balance["ratio"].item() == close(4 / 3, 1e-2)
-    falling = cred.Multiplicative("age", monotone={"age": "decreasing"}, **COUNTS).fit(ROWS)
+    with quietly():
+        falling = cred.Multiplicative("age", monotone={"age": "decreasing"}, **COUNTS).fit(ROWS)
     with pytest.warns(cred.CredibilityWarning, match="'age' is to be decreasing"):
         cred.combine(falling, SEVERITY.fit(ROWS))
 

@@ -48,11 +48,15 @@ class Basis:
 
     def matrix(self) -> Any:
         """A sparse array with a row for each level, for a basis of one portfolio."""
+        return self.sharing()[: int(self.sizes[0])].T.tocsr()
+
+    def sharing(self) -> Any:
+        """A sparse array that does what `by_node` does, with the portfolios one below the other."""
         from scipy import sparse
 
         leg, level = np.nonzero(self.shares)
-        entries = self.shares[leg, level], (level, self.nodes[leg, level])
-        return sparse.csr_array(entries, shape=(len(self.owner), int(self.sizes[0])))
+        entries = self.shares[leg, level], (self._places[leg, level], level)
+        return sparse.csr_array(entries, shape=(len(self.sizes) * self.width, len(self.owner)))
 
     def of_levels(self, levels: Index | slice, portfolios: Index) -> "Basis":
         """These levels alone, which lie in these portfolios."""

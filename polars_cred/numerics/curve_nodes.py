@@ -13,7 +13,7 @@ import numpy as np
 from polars_cred.numerics import knots
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.basis import Basis
-from polars_cred.numerics.mixed_model import Component
+from polars_cred.numerics.components import Component
 from polars_cred.numerics.ordering import Order
 from polars_cred.numerics.segments import Segments
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_cred.numerics.arrays import Array, Index, Vector
-from polars_cred.numerics.mixed_model import Component
+from polars_cred.numerics.components import Component
 from polars_cred.numerics.ordering import on_scale
 
 # The logarithm must bring the values this much nearer to even spacing.
@@ -70,19 +70,26 @@ class TableSide(NamedTuple):
     weight: Vector
     share: Vector | None
 
+    def own_root(self) -> Array:
+        """The root of the covariance of independent nodes, less their weighted mean."""
+        centring = np.eye(len(self.weight)) - self.weight / self.weight.sum()
+        return np.asarray(centring / np.sqrt(np.sum(centring**2) / len(centring) or 1))
+
     def parts(self) -> tuple[Array, Array]:
-        """The covariances of independent nodes and of a smooth pattern, with weighted means of 0."""
-        own = np.eye(len(self.weight))
-        pattern = own if self.share is None else np.minimum.outer(*[early(self.share)] * 2)
-        return _scaled(_centred(own, self.weight)), _scaled(_centred(pattern, self.weight))
+        """The covariances of such nodes and of a smooth pattern, whose weighted mean is 0 too."""
+        own = self.own_root() @ self.own_root().T
+        if self.share is None:
+            return own, own
+        return own, _scaled(_centred(np.minimum.outer(*[early(self.share)] * 2), self.weight))
 
 
 def table_prior(down: TableSide, across: TableSide) -> Component:
     """The table's cells are numbered row by row. It cannot take either factor's own effect."""
-    own, pattern = (np.kron(*both) for both in zip(down.parts(), across.parts(), strict=True))
+    size = len(down.weight) * len(across.weight)
     if all(side.share is None or len(side.share) < 3 for side in (down, across)):
-        return Component(len(own), ("own",), np.array([own]))
-    return Component(len(own), ("own", "pattern"), np.array([own, pattern]))
+        return Component(size, ("own",), None, (down.own_root(), across.own_root()))
+    parts = [np.kron(*both) for both in zip(down.parts(), across.parts(), strict=True)]
+    return Component(size, ("own", "pattern"), np.array(parts))
 
 
 def _centred(covariance: Array, weight: Vector | None = None) -> Array:

@@ -14,74 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_cred.numerics.arrays import Array, Mask, Vector
+from polars_cred.numerics.components import Component
 from polars_cred.numerics.products import product
 
 # Newton's step is taken once Fisher's would change no variance by more than this share of its scale.
 _NEAR = 0.5
-# Every effect has this share of the least noise as a variance of its own, so that R has an inverse.
-_LEAST = 1e-8
-
-
-class Component(NamedTuple):
-    """Some effects that are independent of all the others, and the parts of their covariance."""
-
-    size: int
-    names: tuple[str, ...]
-    # A matrix for each name. None stands for one part, the identity.
-    parts: Array | None
-
-    def without(self, names: Sequence[str]) -> "Component":
-        kept = [place for place, name in enumerate(self.names) if name not in names]
-        parts = None if self.parts is None else self.parts[kept]
-        return Component(self.size, tuple(self.names[place] for place in kept), parts)
-
-    @property
-    def averages(self) -> Vector:
-        """Each part's average variance."""
-        if self.parts is None:
-            return np.ones(len(self.names))
-        return np.asarray(np.einsum("ijj->i", self.parts) / self.size)
-
-    def covariance(self, variances: Vector) -> Array:
-        if self.parts is None:
-            return np.asarray(variances.sum() * np.eye(self.size))
-        return np.asarray(np.einsum("i,ijk->jk", variances, self.parts))
-
-
-class _Root:
-    """A component's R. It is a number for independent effects."""
-
-    def __init__(self, component: Component, variances: Vector, information: Vector) -> None:
-        from scipy.linalg.lapack import dpotrf
-
-        self._component, least = component, _LEAST / (information.max(initial=0) or 1)
-        if component.parts is None:
-            self._root = np.sqrt(variances.sum() + least)
-            return
-        covariance = component.covariance(variances)
-        np.einsum("ii->i", covariance)[:] += max(least, 1e-13 * covariance.max(initial=0))
-        self._root = dpotrf(covariance, lower=True)[0]
-
-    def times(self, values: Array, *, transposed: bool = False) -> Array:
-        if self._component.parts is None:
-            return np.asarray(self._root * values)
-        return product(self._root.T if transposed else self._root, values)
-
-    def parts_times(self, values: Array) -> Array:
-        """For each part, M times the values."""
-        if self._component.parts is None:
-            return np.asarray(values[None][: len(self._component.names)] / self._root**2)
-        return product(self._parts, values).reshape(-1, *values.shape)
-
-    @cached_property
-    def _parts(self) -> Array:
-        """The M of each part, one below the other."""
-        from scipy.linalg.lapack import dtrtri
-
-        assert self._component.parts is not None
-        inverse, size = dtrtri(self._root, lower=True)[0], self._component.size
-        each = [product(product(inverse, part), inverse.T) for part in self._component.parts]
-        return np.array(each).reshape(-1, size)
+# The criterion counts as flat where its curvature is below this, in units of chance.
+_FLAT = 1e-4
 
 
 class Slopes(NamedTuple):
@@ -107,7 +46,7 @@ class MixedModel:
         self._rows = slices_of([each.size for each in components])
         self._parts = slices_of([len(each.names) for each in components])
         self._roots = [
-            _Root(each, variances[parts], information.diagonal()[rows])
+            each.root(variances[parts], information.diagonal()[rows])
             for each, parts, rows in zip(components, self._parts, self._rows, strict=True)
         ]
         # Only the lower half of B is worked out.
@@ -275,9 +214,12 @@ def _bounded_step(curvature: Array, slope: Vector, at: Vector) -> Vector:
 
     values, directions = np.linalg.eigh(curvature)
     # Where the criterion is flat or bends down, the step still goes downhill.
-    root = np.sqrt(np.maximum(np.abs(values), 1e-4))
+    root, along = np.sqrt(np.maximum(np.abs(values), _FLAT)), directions.T @ slope
+    # Two parts may stand for each other, as the lines of age and cohort do beside a yearly trend.
+    # Rounding would then move them for ever.
+    along[(np.abs(values) < _FLAT) & (np.abs(along) < _FLAT / 10)] = 0
     matrix = root[:, None] * directions.T
-    best = nnls(matrix, matrix @ at - directions.T @ slope / root, maxiter=100 * len(at))[0]
+    best = nnls(matrix, matrix @ at - along / root, maxiter=100 * len(at))[0]
     return np.asarray(best - at)
 
 

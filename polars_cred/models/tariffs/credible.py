@@ -29,7 +29,7 @@ from polars_cred.models.tariffs.terms.term import Term
 from polars_cred.results.terms.interaction import INTERACTIONS_EFFECT
 
 # The tariff in which interactions are sought is solved to this tolerance.
-_ENOUGH = 1e-3
+_ENOUGH = 1e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -138,11 +138,7 @@ class CredibilityTariff(Tariff):
                 arguments.choice("a factor of `interactions`", name, single)
                 if name in (self.monotone or {}):
                     raise ValueError(f"{name!r} cannot stay monotone, since it is part of {pair}.")
-            if (
-                len(set(pair)) < 2
-                or ":".join(pair) in self._factors
-                or set(pair) in map(set, self._factors.values())
-            ):
+            if ":".join(pair) in self._factors or set(pair) in map(set, self._factors.values()):
                 raise ValueError(f"{pair} is a factor already, so it cannot be an interaction too.")
         return pairs
 

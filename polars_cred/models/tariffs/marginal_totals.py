@@ -8,7 +8,7 @@ import numpy as np
 from polars_cred.common import arguments
 from polars_cred.estimation.diagnosis import Diagnosis
 from polars_cred.models.tariffs.base import Tariff
-from polars_cred.models.tariffs.cells.cells import Observations
+from polars_cred.models.tariffs.cells.cells import ObservationSums
 from polars_cred.models.tariffs.cells.tariff_cells import TariffCells
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.solver.portfolios import Problem
@@ -108,7 +108,7 @@ class MarginalTotals(Tariff):
 
 
 def _squares(batch: Batch) -> Vector:
-    return Observations.of(batch).squares_about(batch["rate"])
+    return ObservationSums.of(batch).squares_about(batch["rate"])
 
 
 def _effects(outcome: Outcome) -> Vector:

@@ -17,7 +17,7 @@ from polars_cred.models.tariffs.terms.monotone import Monotone
 from polars_cred.models.tariffs.terms.sides import FactorSide
 from polars_cred.numerics import design, knots
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
-from polars_cred.numerics.mixed_model import Component, MixedModel, likeliest
+from polars_cred.numerics.mixed_model import MixedModel, likeliest
 from polars_cred.numerics.products import product
 from polars_cred.shards import batches
 from polars_cred.shards.batches import Batch
@@ -143,9 +143,7 @@ class _PairSearch:
 
     def gain(self, pair: int, place: int, table: _Table) -> float:
         """In the restricted log likelihood, with the table's likeliest variances."""
-        prior: Component = knots.table_prior(
-            *(self._priors[s.index][place] for s in self._pairs[pair])
-        )
+        prior = knots.table_prior(*(self._priors[s.index][place] for s in self._pairs[pair]))
         free = np.ones(len(prior.names), dtype=bool)
         start = MixedModel(table.information, table.score, [prior], np.zeros(len(free)))
         model, _ = likeliest(start, free, enough=1e-2, most=20)

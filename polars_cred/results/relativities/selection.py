@@ -74,7 +74,7 @@ def _joined(record: Record, parts: list[Record]) -> Record:
     )
 
 
-class _Place(NamedTuple):
+class _SelectedRow(NamedTuple):
     """A slope or an effect of one of a product's parts."""
 
     part: int
@@ -94,7 +94,7 @@ class _Selections:
         parts = record.each_part
         self._order = sorted(range(len(parts)), key=lambda index: -len(parts[index].by))
         # What each of the product's portfolios wants there.
-        self._wanted: dict[_Place, list[float]] = defaultdict(list)
+        self._wanted: dict[_SelectedRow, list[float]] = defaultdict(list)
 
     def of_slope(self, portfolio: PortfolioRelativities, name: str, rows: pl.DataFrame) -> None:
         """The first part that has the regressor takes the whole change."""
@@ -102,7 +102,7 @@ class _Selections:
         part = portfolio.parts[index]
         selected, total_slope, unit = rows.select("selected", "slope", "unit").row(0)
         change = (np.log(selected) if self._link.multiplies else selected) / unit - total_slope
-        self._wanted[_Place(index, part.portfolio, name, None)].append(
+        self._wanted[_SelectedRow(index, part.portfolio, name, None)].append(
             part.slopes[name].slope + change
         )
 
@@ -128,9 +128,9 @@ class _Selections:
                     link.neutral if rank else link.remove(wanted, others),
                 )
                 row = int(factor.rows.start + places[taker, level])
-                self._wanted[_Place(having[taker], factor.portfolio, factor.term.name, row)].append(
-                    effect
-                )
+                self._wanted[
+                    _SelectedRow(having[taker], factor.portfolio, factor.term.name, row)
+                ].append(effect)
 
     def changes(self, part: int) -> Changes:
         changes = Changes()

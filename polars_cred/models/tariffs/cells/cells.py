@@ -47,14 +47,14 @@ class Factor:
         return len(self.labels)
 
 
-class Observations(NamedTuple):
+class ObservationSums(NamedTuple):
     n: Vector
     w: Vector
     x: Vector
     squares: Vector
 
     @classmethod
-    def of(cls, batch: Batch, prefix: str = "") -> "Observations":
+    def of(cls, batch: Batch, prefix: str = "") -> "ObservationSums":
         return cls(*(batch[prefix + name] for name in cls._fields))
 
     def squares_about(self, fitted: Vector) -> Vector:
@@ -224,8 +224,8 @@ class Cells:
         new = {
             name: batches.compact(each.cumsum() - 1, each.sum()) for name, each in occurs.items()
         }
-        sums = [*Observations._fields, "wx", *["design"] * bool(self.slopes)]
-        sums += [REWEIGHTED + name for name in Observations._fields if self.is_reweighted]
+        sums = [*ObservationSums._fields, "wx", *["design"] * bool(self.slopes)]
+        sums += [REWEIGHTED + name for name in ObservationSums._fields if self.is_reweighted]
 
         def part(shard: Shard) -> Shard:
             cells = chosen(Batch.whole(shard))

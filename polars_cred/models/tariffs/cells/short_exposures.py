@@ -12,7 +12,7 @@ import numpy as np
 
 from polars_cred.experience.layout import Layout
 from polars_cred.experience.rules import loss, weight
-from polars_cred.models.tariffs.cells.cells import REWEIGHTED, Observations
+from polars_cred.models.tariffs.cells.cells import REWEIGHTED, ObservationSums
 from polars_cred.numerics.arrays import Mask
 from polars_cred.numerics.segments import ratio
 from polars_cred.shards.batches import Batch, add_columns, sums_by
@@ -52,7 +52,9 @@ def add_reweighted(shards: Shards, portfolios: int) -> bool:
         )
         mean = ratio(w_loss, ww)
         squares = np.maximum(batch["loss_loss"] - mean * w_loss, 0)
-        found = Observations(ratio(batch["w"], full), ratio(ww, full), mean, ratio(squares, full))
+        found = ObservationSums(
+            ratio(batch["w"], full), ratio(ww, full), mean, ratio(squares, full)
+        )
         return {
             REWEIGHTED + name: new if short.all() else np.where(short, new, batch[name])
             for name, new in found._asdict().items()

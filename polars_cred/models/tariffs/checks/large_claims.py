@@ -8,7 +8,7 @@ from polars_cred.estimation import outliers
 from polars_cred.estimation.diagnosis import Diagnosis
 from polars_cred.estimation.large_observations import FEW_DECIDE, are_counts, signs_of_counts
 from polars_cred.experience.layout import describe
-from polars_cred.models.tariffs.cells.cells import Observations
+from polars_cred.models.tariffs.cells.cells import ObservationSums
 from polars_cred.models.tariffs.outcome import Outcome
 from polars_cred.models.tariffs.solver.structures import TariffStructure
 from polars_cred.numerics.arrays import Mask, Vector
@@ -169,7 +169,7 @@ def _squared_scores(batch: Batch, structure: TariffStructure) -> Vector:
         # What is left of far larger terms is rounding.
         scores *= scores > 1e-10 * loss_loss
     else:
-        scores = ratio(batch["w"], batch["n"]) * Observations.of(batch).squares_about(rate)
+        scores = ratio(batch["w"], batch["n"]) * ObservationSums.of(batch).squares_about(rate)
     if not structure.multiplies or structure.power == 1:
         return np.asarray(scores)
     return ratio(scores, np.where(rate > 0, rate, 1) ** (2 * structure.power - 2))

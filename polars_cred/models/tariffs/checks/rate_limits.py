@@ -36,7 +36,7 @@ def diagnose(diagnosis: Diagnosis, outcome: Outcome) -> None:
             "Some estimates are above 1, though no observed mean is. A probability, such as a lapse "
             "rate, cannot be that high.",
             "Fit those who leave and those who stay on the same weight, and divide the first "
-            "estimate by the sum of the two.",
+            "estimate by the sum of the two. That share is sound even if either fit warns of this.",
         ),
     ]
     for portfolios, excess, problem, cure in checks:

@@ -15,7 +15,7 @@ falls towards 0. Pearson's estimate errs on the low side, so half of it serves a
 
 import numpy as np
 
-from polars_cred.models.tariffs.cells.cells import REWEIGHTED, Cells, Observations
+from polars_cred.models.tariffs.cells.cells import REWEIGHTED, Cells, ObservationSums
 from polars_cred.models.tariffs.solver.solution import Solution
 from polars_cred.models.tariffs.solver.structures import TariffStructure
 from polars_cred.models.tariffs.terms.term import Shrinkage, Term
@@ -28,7 +28,7 @@ _LEAST_SHARE = 0.5
 
 def flat_noise(cells: Cells, structure: TariffStructure, flat: Vector) -> Vector:
     """The noise if every cell had the rate `flat`. It is 0 for constant data."""
-    (squares,) = cells.by_portfolio(lambda b: [Observations.of(b).squares_about(b.spread(flat))])
+    (squares,) = cells.by_portfolio(lambda b: [ObservationSums.of(b).squares_about(b.spread(flat))])
     squares[squares < 1e-28 * flat**2 * cells.totals.w] = 0
     return np.asarray(squares / flat**structure.power / np.maximum(cells.totals.n - 1, 1))
 
@@ -55,7 +55,7 @@ def noise(
 
     def pearson_summands(batch: Batch) -> list[Vector]:
         fitted = rates.on(batch)
-        return [Observations.of(batch).squares_about(fitted) / fitted**p]
+        return [ObservationSums.of(batch).squares_about(fitted) / fitted**p]
 
     if not shrunk or (p == 0 and not cells.is_reweighted):
         (squares,) = cells.by_portfolio(pearson_summands)
@@ -78,7 +78,7 @@ def noise(
     prefix = REWEIGHTED * cells.is_reweighted
 
     def summands(batch: Batch) -> list[Vector]:
-        sums, fitted = Observations.of(batch, prefix), rates.on(batch)
+        sums, fitted = ObservationSums.of(batch, prefix), rates.on(batch)
         squares, powered = sums.squares_about(fitted), fitted**p
         # Σ (1 − h) f^p over a cell's observations, each of which has h = w f^(2−p) · leverage.
         working = sums.w * fitted**2 if multiplies else sums.w

@@ -33,7 +33,7 @@ from polars_cred.shards.batches import Batch
 _MOST_INFORMATION = 1e11
 # Where effects multiply, a step may change no effect's logarithm by more than this.
 _LONGEST_STEP = 1.5
-# The two-way tables count as costly from about this many products.
+# A step is costly once its tables, or its linear algebra, take the time of this many additions.
 _COSTLY = 1e7
 
 
@@ -74,7 +74,8 @@ class JointStep:
         sums = self._gathered({i: [*by_level[i], ridges.get(i, np.zeros(1))] for i in bases})
         models = [self._model(index) for index in range(cells.portfolios)]
         due = [model.needs_information(own[1]) for model, own in zip(models, sums, strict=True)]
-        tables = self._tables(rates) if any(due) else {}
+        has_pairs = np.count_nonzero([model.sizes for model in models], axis=1) > 1
+        tables = self._tables(rates) if np.any(due & has_pairs) else {}
         free = slice(0 if self.level_is_free else 1, None)
         changes = {index: np.zeros((cells.portfolios, each.width)) for index, each in bases.items()}
         free_changes = np.zeros_like(free_score)
@@ -173,7 +174,8 @@ class JointStep:
                 for i, basis in self._bases.items()
             }
             legs = sum(len(basis.nodes) for basis in self._bases.values())
-            is_costly = legs**2 * self.cells.count > _COSTLY
+            nodes = sum(int(basis.sizes[index]) for basis in self._joint.values())
+            is_costly = max(legs**2 * self.cells.count, nodes**3 / 10) > _COSTLY
             scale = None if self.structure.multiplies else float(self.scale[index])
             self.models[place] = PortfolioModel(self.terms, place, bases, scale, is_costly)
         return self.models[place]

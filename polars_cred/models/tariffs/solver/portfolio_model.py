@@ -15,7 +15,8 @@ from polars_cred.models.tariffs.terms.joint_term import JointTerm
 from polars_cred.numerics import mixed_model
 from polars_cred.numerics.arrays import Array, Vector
 from polars_cred.numerics.basis import Basis
-from polars_cred.numerics.mixed_model import Component, MixedModel
+from polars_cred.numerics.components import Component
+from polars_cred.numerics.mixed_model import MixedModel
 from polars_cred.numerics.products import product
 from polars_cred.numerics.segments import ratio
 
@@ -25,12 +26,14 @@ _START = 0.02
 # more than this, or else after so many steps.
 _SHORT_STEP, _MOST_WAITED = 0.5, 15
 # The information stands until the nodes' weights move by this share: the second if it is costly.
-_WEIGHTS_MOVED, _COSTLY_WEIGHTS_MOVED = 1e-8, 3e-4
+_WEIGHTS_MOVED, _COSTLY_WEIGHTS_MOVED = 1e-8, 1e-3
 # The variances stand until the nodes' means move by so many standard errors, in the same two cases.
-_MEANS_MOVED, _COSTLY_MEANS_MOVED = 1e-6, 1e-4
+_MEANS_MOVED, _COSTLY_MEANS_MOVED = 1e-6, 1e-3
+# A search turns back if it undoes the last one's move of the effects, and both were this long.
+_LONG_MOVE, _MOST_TURNS = 0.01, 8
 
 
-class _Part(NamedTuple):
+class _VariancePart(NamedTuple):
     """One variance: the place of its term, and its own among the term's `parts`."""
 
     term: int
@@ -68,7 +71,7 @@ class PortfolioModel:
         self._freedom = {index: np.zeros(len(bases[index].owner)) for index in self._rows}
         self._components: list[Component] = []
         self._owners: list[int] = []
-        self._parts: list[_Part] = []
+        self._parts: list[_VariancePart] = []
         for term in terms:
             self._add(term)
         self._variances = np.array([part.start for part in self._parts], dtype=float)
@@ -76,6 +79,8 @@ class PortfolioModel:
         self._model: tuple[MixedModel, Projection] | None = None
         self._searched: _Searched | None = None
         self._is_warm, self._waited = all(term.guess is not None for term in terms), 0
+        # The effects' last long move in a search, and the variances at each turn.
+        self._move, self._turns = np.zeros(self._size), list[Vector]()
         # The nodes' weights for the information, and in the last sweep.
         self._weights = self._last_weights = np.full(self._size, np.inf)
 
@@ -90,13 +95,15 @@ class PortfolioModel:
                 if term.guess is not None:
                     start = np.nan_to_num(term.guess.values["variances"][self._place, place])
                 start = prior.given.get(name, start)
-                self._parts.append(_Part(index, place, start, name not in prior.given))
+                self._parts.append(_VariancePart(index, place, start, name not in prior.given))
         if prior.rising is not None:
             self._rising[index] = np.zeros((len(prior.rising), self._size))
             self._rising[index][:, self._rows[index]] = prior.rising
 
     def needs_information(self, weights: Vector) -> bool:
         """From the nodes' working weights in this sweep. If so, the caller sets `information`."""
+        if not self._size:
+            return True
         moved, step = (_moved(weights, old) for old in (self._weights, self._last_weights))
         is_due = moved > _WEIGHTS_MOVED
         if self._is_costly:
@@ -158,23 +165,33 @@ class PortfolioModel:
         return bool(moved > (_COSTLY_MEANS_MOVED if self._is_costly else _MEANS_MOVED))
 
     def _fitted(self, left: Array, score: Vector, effects: Vector, now: _Searched) -> MixedModel:
-        """The next sweep takes the search for the variances further, so it need not be finished."""
         model = known = MixedModel(left, score, self._components, self._variances)
         is_far = self._scale is None and np.abs(model.effects - effects).max() > _SHORT_STEP
-        free, self._waited = (
-            np.array([part.is_free for part in self._parts], bool),
-            self._waited + 1,
-        )
+        self._waited += 1
         if self._is_warm or not is_far or self._waited > _MOST_WAITED:
-            if free.any():
-                for _ in range(0 if self._is_warm else 2):
-                    model = mixed_model.rescaled(model, free)
-                enough = 0.5 if self._is_costly else 1e-3
-                model, known = mixed_model.likeliest(model, free, enough, most=10)
-                self._errors = free * np.sqrt(ratio(2, np.abs(known.slopes.expected.diagonal())))
+            if len(self._turns) < _MOST_TURNS and any(part.is_free for part in self._parts):
+                model, known = self._search(model)
             self._variances, self._searched, self._is_warm = model.variances, now, True
         self._share_freedom(now.information, known)
         return model
+
+    def _search(self, start: MixedModel) -> tuple[MixedModel, MixedModel]:
+        """As `likeliest` gives them. The next sweep goes on from here, so this need not finish."""
+        model, free = start, np.array([part.is_free for part in self._parts])
+        for _ in range(0 if self._is_warm else 2):
+            model = mixed_model.rescaled(model, free)
+        model, known = mixed_model.likeliest(model, free, 0.5 if self._is_costly else 1e-3, most=10)
+        self._errors = free * np.sqrt(ratio(2, np.abs(known.slopes.expected.diagonal())))
+
+        # On a handful of claims, each of two sets of variances can lead to the other for ever.
+        # Their mean is then kept.
+        move = (model.effects - start.effects) / (self._scale or 1)
+        if np.abs(move).max() > _LONG_MOVE:
+            self._turns += [model.variances] * bool(move @ self._move < 0)
+            self._move = move
+        if len(self._turns) == _MOST_TURNS:
+            model = known = model.with_variances(np.mean(self._turns[-4:], axis=0))
+        return model, known
 
     def _share_freedom(self, information: Information, model: MixedModel) -> None:
         """A term's total is exact. Its levels share that as they would without the other terms."""

@@ -16,7 +16,7 @@ import numpy as np
 from polars_cred.errors import DataError
 from polars_cred.estimation.run import Run, Unsettled
 from polars_cred.models.tariffs.cells.blocks import level_column
-from polars_cred.models.tariffs.cells.cells import Cells, Observations
+from polars_cred.models.tariffs.cells.cells import Cells, ObservationSums
 from polars_cred.models.tariffs.solver.identification import FixedDesign
 from polars_cred.numerics import design
 from polars_cred.numerics.arrays import Array, Vector
@@ -125,7 +125,7 @@ class _RemlSearch:
         self.unsettled = Unsettled(cells.place, 'REML did not converge. Try method="iterative".')
         self._free = [index for index in equations.shrunk if given.between[index] is None]
         sizes = np.array([cells.sizes[index] for index in self._free], dtype=float)
-        sums = Observations.of(cells.batch)
+        sums = ObservationSums.of(cells.batch)
         self._level_weight = sums.w.sum() / sizes
         squares = np.sum(sums.squares_about(np.zeros(1)))
         self._flat_noise = float(squares / max(sums.n.sum() - 1, 1)) or 1.0
@@ -178,7 +178,7 @@ class _Equations:
     def __init__(
         self, cells: _OnePortfolio, given: GivenVariances, collective: float | None
     ) -> None:
-        self._sums = Observations.of(cells.batch)
+        self._sums = ObservationSums.of(cells.batch)
         self._mean = self._sums.x - (collective or 0)
         self.shrunk = [
             index

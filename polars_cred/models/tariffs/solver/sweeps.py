@@ -68,7 +68,7 @@ class Solver:
         if self.within is None:
             # The noise is collapsing to 0, if too slowly to get there.
             collapsing = (iterations > 100) & (solution.within < 0.0025 * self._flat_noise)
-            solution.failure[~settled & collapsing] = Failure.NO_NOISE
+            solution.failure[~settled & collapsing & (self._least_noise == 0)] = Failure.NO_NOISE
         failed = (~settled & (iterations > 100)) | (solution.failure > 0)
         solution.failure[recoveries & failed] = Failure.NEGATIVE
         Unsettled.check(

@@ -12,11 +12,11 @@ from polars_cred.models.tariffs.solver.solution import Estimate
 from polars_cred.models.tariffs.terms.term import Term
 from polars_cred.numerics.arrays import Array, Mask, Vector
 from polars_cred.numerics.basis import Basis
-from polars_cred.numerics.mixed_model import Component
+from polars_cred.numerics.components import Component
 
 # The standard errors take each estimated variance to be higher by this share of its own error.
 # Otherwise a part whose variance is estimated as 0 would count as known to be absent.
-_DOUBT = 0.5
+_DOUBT = 0.1
 
 
 class NodePrior(NamedTuple):

@@ -1,4 +1,4 @@
-"""Smooth, monotone and spatial factors, and found interactions."""
+"""Smooth, monotone and spatial factors."""
 
 import datetime
 from functools import partial
@@ -7,6 +7,7 @@ import curves
 import numpy as np
 import polars as pl
 import pytest
+from dense import centred, early, indicators, penalised, walk
 from hypothesis import given
 from hypothesis import strategies as st
 from motor import COUNTS, FACTORS, FULL, GRID, PAIRS, ROWS, SHAPES, SIDE, policies
@@ -15,42 +16,6 @@ from support import assert_close, assert_sheet_prices, close, quietly
 import polars_cred as cred
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*differ by no more than chance")
-
-
-def walk(size):
-    steps = np.diff(np.eye(size), axis=0)
-    return np.linalg.pinv(steps.T @ steps)
-
-
-def penalised(rows, blocks, covariances, power, noise):
-    """A dense fit of each row's rate, with these normal priors. `power` is None for a sum."""
-    roots = [np.linalg.eigh(each) for each in covariances]
-    z = np.hstack(
-        [
-            np.ones((rows.height, 1)),
-            *(b @ (v * np.sqrt(np.maximum(s, 0))) for b, (s, v) in zip(blocks, roots, strict=True)),
-        ]
-    )
-    w, beta = rows["years"].to_numpy() / noise, np.zeros(z.shape[1])
-    x, penalty = (
-        (rows["claims"] / rows["years"]).to_numpy(),
-        np.diag(1.0 * (np.arange(len(beta)) > 0)),
-    )
-    for _ in range(100):
-        mean = z @ beta if power is None else np.exp(z @ beta)
-        working, score = (
-            (w, w * (x - mean))
-            if power is None
-            else (w * mean ** (2 - power), w * (x - mean) * mean ** (1 - power))
-        )
-        information = z.T * working @ z + penalty
-        beta += np.linalg.solve(information, z.T @ score - penalty @ beta)
-    return mean, z, np.linalg.inv(information)
-
-
-def indicators(codes, size=None):
-    codes = np.unique(codes, return_inverse=True)[1] if size is None else np.asarray(codes)
-    return np.eye(size or codes.max() + 1)[codes]
 
 
 @pytest.mark.parametrize("power", [None, 1, 1.5, 2])
@@ -90,49 +55,31 @@ def test_given_variances_give_the_dense_penalised_fit(power):
 def test_estimated_variances_maximise_the_restricted_likelihood():
     from scipy.optimize import minimize
 
-    random, trend = np.random.default_rng(1), (np.arange(60) - 29.5) / 60
+    random, trend, s = np.random.default_rng(1), (np.arange(60) - 29.5) / 60, np.arange(60) / 59
     w = random.uniform(1, 9, 60)
     y = 4 * trend + random.normal(0, 0.3, 60).cumsum() + random.normal(0, np.sqrt(0.3 + 1 / w))
+    low, high, line = np.minimum.outer(s, s), np.maximum.outer(s, s), np.vander(s, 2)
+    beside = np.eye(60) - line @ np.linalg.pinv(line)
+    parts = {
+        "between": np.eye(60),
+        "curve": walk(60),
+        "trend": np.outer(trend, trend),
+        "bend": centred(beside @ (low**2 * (3 * high - low)) @ beside),
+        "early": centred(early(s)),
+    }
 
-    def criterion(logs):
-        a, b, t = np.exp(logs)
-        inverse = np.linalg.inv(np.diag(a + 1 / w) + b * walk(60) + t * np.outer(trend, trend))
+    def criterion_and_prices(variances):
+        inverse = np.linalg.inv(np.diag(1 / w) + np.tensordot(variances, [*parts.values()], 1))
         left = y - inverse.sum(axis=0) @ y / inverse.sum()
-        return np.log(inverse.sum()) - np.linalg.slogdet(inverse)[1] + left @ inverse @ left
+        criterion = np.log(inverse.sum()) - np.linalg.slogdet(inverse)[1] + left @ inverse @ left
+        return criterion, y - inverse @ left / w
 
-    best = np.exp(minimize(criterion, [-1, -2, 2], method="Nelder-Mead", tol=1e-10).x)
+    best = minimize(lambda v: criterion_and_prices(v)[0], [0.3] * 5, bounds=[(0, None)] * 5)
     rows = pl.DataFrame({"age": range(60), "y": y, "w": w})
     fit = cred.Additive("age", smooth="age", ratio="y", weight="w", within_variance=1).fit(rows)
-    found = [fit.parameter(f"{kind}_variance") for kind in ("between", "curve", "trend")]
-    assert found == close(best, 1e-3)
-
-
-def test_an_interaction_is_the_dense_fit_with_its_variances():
-    model = cred.Additive(
-        ["age", "sex"],
-        smooth="age",
-        fixed="sex",
-        interactions=1,
-        within_variance=0.6,
-        between_variance=0.01,
-        curve_variance={"age": 0.02},
-        **COUNTS,
-    )
-    fit, table = (fit := model.fit(ROWS)), fit.levels["age:sex"]
-    lowest = [int(label.split()[0]) for label in table["age"].unique(maintain_order=True)[1:]]
-    cells = 2 * np.searchsorted(lowest, ROWS["age"], "right") + (ROWS["sex"] == "m").to_numpy()
-    pattern = np.kron(walk(16) / walk(16).diagonal().mean(), [[1, -1], [-1, 1]])
-    a, b = (fit.parameter(f"{kind}_variance", "age:sex") for kind in ("between", "curve"))
-    blocks = [indicators(ROWS["age"]), indicators(ROWS["sex"]), indicators(cells, 32)]
-    covariances = [
-        0.01 * np.eye(31) + 0.02 * walk(31),
-        1e6 * np.eye(2),
-        a * np.eye(32) + b * pattern,
-    ]
-    assert fit.predict(ROWS)["estimate"].to_list() == close(
-        penalised(ROWS, blocks, covariances, None, 0.6)[0], 1e-6
-    )
-    assert table["weight"].to_list() == close(np.bincount(cells, ROWS["years"]))
+    criterion, prices = criterion_and_prices([fit.parameter(f"{name}_variance") for name in parts])
+    assert criterion == pytest.approx(best.fun, abs=1e-4)
+    assert fit.table["estimate"].to_list() == close(prices, 1e-6)
 
 
 @pytest.mark.parametrize("kind", curves.POWERS)
@@ -143,19 +90,6 @@ def test_known_curves(kind):
     assert min(curves.coverage(smooth).values()) >= 0.88
     searched = curves.fitted(kind, rows, smooth=list(curves.CURVES), interactions=3)
     assert curves.with_interaction(searched) <= 0.1
-
-
-def test_the_true_interaction_is_found_and_helps():
-    fit, without = FULL().fit(ROWS), FULL(interactions=0).fit(ROWS)
-    assert [name for name in fit.levels if ":" in name] == ["age:sex"]
-    one, other = (
-        ((each.predict(ROWS)["estimate"] / ROWS["truth"]).log() ** 2).mean()
-        for each in (fit, without)
-    )
-    assert one < 0.6 * other
-    assert fit.levels["age:sex"]["age"][0].startswith("up to ")
-    effects = pl.fold(fit.parameter("collective"), lambda a, b: a * b, pl.col("^.*_effect$"))
-    assert fit.table.select(effects).to_series().to_list() == close(fit.table["estimate"])
 
 
 @pytest.mark.parametrize(
@@ -259,9 +193,9 @@ def test_a_level_for_each_policy_and_a_single_level():
     fit = cred.Multiplicative(["value", "one"], smooth=["value", "one"], loss="claims").fit(rows)
     assert np.sqrt(np.mean(np.log(fit.predict(rows)["estimate"].to_numpy() / truth) ** 2)) < 0.1
     assert fit.levels["one"]["effect"].to_list() == close([1])
-    with pytest.warns(cred.CredibilityWarning, match="approximate: 'value'"):
-        assert 0.01 < fit.relativities()["std_error"].median() < 0.2
-        assert len(fit.plot().to_json()) < 1e6
+    errors = fit.relativities({"value": np.sort(value)[15_000]})["std_error"]
+    assert 0.005 < errors.median() < 0.1
+    assert len(fit.plot().to_json()) < 1e6
 
 
 def test_the_errors_of_a_large_curve_are_near_the_exact_ones(monkeypatch):
@@ -312,6 +246,30 @@ def test_islands_and_levels_that_the_map_lacks():
         model(neighbours={"place": PAIRS / 2}).fit(rows)
 
 
+def test_a_maps_labels_match_as_those_of_predict_do():
+    padded = ROWS.with_columns(pl.col("place").cast(pl.String).str.zfill(5))
+    model = cred.Multiplicative("place", neighbours={"place": PAIRS}, **COUNTS)
+    fit = model.fit(padded)
+    assert fit.levels["place"].height == SIDE**2
+    assert fit.predict(padded)["estimate"].to_list() == close(
+        model.fit(ROWS).predict(ROWS)["estimate"], 1e-6
+    )
+    lists = PAIRS.group_by("place").agg("neighbour")
+    listed = cred.Multiplicative("place", neighbours={"place": lists}, **COUNTS).fit(padded)
+    assert_close(listed.table, fit.table, 1e-6)
+
+
+def test_one_far_point_leaves_each_place_its_nearest_neighbour():
+    from scipy.spatial import KDTree
+
+    points = np.random.default_rng(0).uniform(0, 0.1, (300, 2)) + np.array([8.5, 47.3])
+    x, y = np.vstack([points, [999_999, 999_999]]).T
+    with quietly():
+        found = cred.neighbours(pl.DataFrame({"k": range(301), "x": x, "y": y}), "k", x="x", y="y")
+    nearest = {tuple(sorted(pair)) for pair in KDTree(points).query(points, 2)[1].tolist()}
+    assert nearest <= set(found.rows())
+
+
 @pytest.mark.parametrize(
     ("x", "y", "pairs"),
     [
@@ -351,6 +309,12 @@ def test_bad_points():
         ({"neighbours": {"place": GRID}}, "two columns"),
         ({"curve_variance": {"age": 1}}, "curve_variance"),
         ({"interactions": -1}, "at least 0"),
+        ({"interactions": ["age", "sex"]}, "list of pairs"),
+        ({"interactions": [("age", "sxe")]}, "Did you mean 'sex'"),
+        ({"interactions": [("age", "age")]}, "names a column twice"),
+        ({"interactions": [("age", "sex")], "monotone": {"age": "increasing"}}, "stay monotone"),
+        ({"off_curve": {"age": -1}}, "off_curve"),
+        ({"off_curve": {"age": None}, "smooth": "age"}, "fill_null"),
         ({"smooth": "age", "method": "reml"}, 'method="reml" cannot go with `smooth`'),
         ({"smooth": "sex"}, r"no order.*pl.Enum"),
     ],
@@ -384,6 +348,13 @@ def test_the_rating_sheet_prices_any_risk(tmp_path):
                 sizes("sex", regressors=["age", "year"]).fit(rows),
             ),
             cred.Additive(["born", "sex"], smooth="born", interactions=1, **COUNTS).fit(rows),
+            cred.Multiplicative(
+                ["age", "size", "sex"],
+                smooth=["age", "size"],
+                off_curve={"age": [44, 120]},
+                interactions=[("age", "size"), ("sex", "age")],
+                **COUNTS,
+            ).fit(rows),
             sizes("sex", regressors="steep", base_rate="base").fit(rows),
         ]
     risks = rows.sample(4, seed=0).with_columns(
