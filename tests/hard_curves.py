@@ -132,10 +132,9 @@ def ours(sample, priced):
 
 def mgcv(sample, priced):
     """A thin-plate spline of up to 30 knots for each factor, on the logarithm of a sum insured."""
-    terms = "+".join(
-        f"s({f'log({name})' if name == 'insured' else name},k={min(sample.rows[name].n_unique() - 1, 30)})"
-        for name in sample.factors
-    )
+    knots = {name: min(sample.rows[name].n_unique() - 1, 30) for name in sample.factors}
+    terms = "+".join(f"s({name},k={k})" for name, k in knots.items())
+    terms = terms.replace("insured", "log(insured)")
     family = "quasipoisson" if sample.power == 1 else "Gamma(log)"
     script = f"""d <- read.csv("stdin")
         m <- mgcv::bam(loss/weight ~ {terms}, {family}, d[!is.na(d$loss), ], weights=weight)
@@ -165,7 +164,7 @@ def error(kind, price=ours, seeds=SEEDS):
 
 
 def coverage(kind, seeds=SEEDS):
-    """How often the 95% intervals of one factor's relativities cover: all, and at its thinnest end."""
+    """How often one factor's 95% intervals cover the truth: all, and at its thinnest end."""
     every, ends = [], []
     for seed in seeds:
         sample = KINDS[kind](np.random.default_rng(seed))

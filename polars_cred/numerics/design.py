@@ -183,7 +183,7 @@ class Covariance:
         return _where_told(self._own + self._own[base] + shared, self._moves - self._moves[base])
 
     def among_others(self, start: int, rows: Columns, base: Vector) -> Vector:
-        """For weighted sums of the effects from `start` on, less the sum with the weights `base`."""
+        """For weighted sums of the effects from `start` on, less the sum weighted by `base`."""
         own = slice(start, start + len(base))
         moves = rows @ self._other_moves[own] - base @ self._other_moves[own]
         return _where_told(variances_from(base, rows, self._inverse[own, own]), moves)

@@ -51,8 +51,8 @@ def knots_among(share: Vector, weight: Vector, most: int) -> Index:
 def curve_parts(share: Vector, values: int) -> dict[str, Array]:
     """The smooth parts of the covariance of a curve's knots, for a factor with so many values.
 
-    A variance of `line` is that of the rise over the whole range, and one of `walk` that of the step
-    from one value to the next. The other two parts have an average variance of 1.
+    A variance of `line` is that of the rise over the whole range, and one of `walk` that of the
+    step from one value to the next. The other two parts have an average variance of 1.
     """
     parts = {"line": _centred(np.outer(share, share)) * (1 - 1 / values) ** 2}
     parts["walk"] = _centred(np.minimum.outer(share, share)) * (values - 1)

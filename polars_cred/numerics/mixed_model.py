@@ -17,7 +17,7 @@ from polars_cred.numerics.arrays import Array, Mask, Vector
 from polars_cred.numerics.components import Component
 from polars_cred.numerics.products import product
 
-# Newton's step is taken once Fisher's would change no variance by more than this share of its scale.
+# Newton's step is taken once Fisher's would change no variance by over this share of its scale.
 _NEAR = 0.5
 # The criterion counts as flat where its curvature is below this, in units of chance.
 _FLAT = 1e-4
@@ -183,7 +183,7 @@ def likeliest(
 
 
 def rescaled(model: MixedModel, free: Mask) -> MixedModel:
-    """Fellner and Schall's update. It finds the variances' orders of magnitude, and sets none to 0."""
+    """Fellner and Schall's update, which finds the variances' magnitudes and sets none to 0."""
     trace, squares, _, _ = model.slopes
     change = np.divide(squares, trace, out=np.ones_like(trace), where=free & (trace > 0))
     return model.with_variances(model.variances * np.clip(change, 1e-3, 1e3))

@@ -1,7 +1,7 @@
 """Matrix products on SciPy's BLAS, for code that also factorises with SciPy's LAPACK.
 
-NumPy has a BLAS of its own. Called in turn, the two libraries' idle threads spin against each other,
-and both take several times as long.
+NumPy has a BLAS of its own. Called in turn, the two libraries' idle threads spin against each
+other, and both take several times as long.
 """
 
 import numpy as np

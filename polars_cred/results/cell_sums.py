@@ -30,7 +30,7 @@ class CellSums:
     # For each factor, a row for each of its levels: its `working` weight, its mean `base` rate, and
     # the sums of working times `line_<i>`.
     levels: tuple[pl.DataFrame, ...]
-    # By the places of two factors: a `row` among the first's entries, a `column` among the second's,
+    # By the places of two factors: a `row` in the first's entries, a `column` in the second's,
     # and their cells' `working` weight. A factor's entries are its levels, or a curve's nodes.
     # A fit only keeps the pairs that its standard errors need.
     pairs: dict[tuple[int, int], pl.DataFrame]

@@ -96,7 +96,7 @@ def maxima_by(shards: Shards, codes: str, size: int, values: Summands) -> Array:
 def sparse_sums(
     shards: Shards, size: int, entries: Callable[[Batch], Iterable[tuple[Index, Sequence[Vector]]]]
 ) -> SparseSums:
-    """For a table that may be mostly empty. `entries` gives lots of keys below `size`, and summands.
+    """For a table that may be mostly empty. `entries` gives keys below `size`, with summands.
 
     A key whose first sum is 0 may be left out.
     """

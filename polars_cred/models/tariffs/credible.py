@@ -118,7 +118,7 @@ class CredibilityTariff(Tariff):
             if not isinstance(code, str | int | float | Decimal | date) or code != code:
                 raise TypeError(
                     f"`off_curve` takes a level of {name!r} or a list of them, not "
-                    f"{arguments.brief(code)}. Give missing values a code with fill_null or fill_nan."
+                    f"{arguments.brief(code)}. Give missing values a code, with fill_null."
                 )
         return codes
 

@@ -10,7 +10,7 @@ from polars_cred.experience.inputs import Inputs, is_bad
 from polars_cred.experience.layout import Column
 from polars_cred.numerics.arrays import Array, Index
 
-# Points that are this many times as far from the middle as the median point form a map of their own.
+# Points this many times as far from the middle as the median point form a map of their own.
 _FAR = 100
 
 

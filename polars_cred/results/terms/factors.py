@@ -124,7 +124,7 @@ class FittedFactor(TariffTerm):
         return Axis((CodeLookup(row_column(factors.index(self))),), self.starts(portfolio_keys))
 
     def entry_axis(self, rows: Axis) -> Axis:
-        """From a cell to its places in the two-way tables. They are its rows, unless it has knots."""
+        """From a cell to its places in the two-way tables: its rows, unless it has knots."""
         return rows
 
     def listing(self) -> pl.DataFrame:

@@ -43,7 +43,7 @@ class EffectPrior(ABC):
 
     @cached_property
     def basis(self) -> design.Columns:
-        """A sparse array from the nodes to the factor's levels, which by default are its entries."""
+        """A sparse array from the nodes to the factor's levels, by default its entries."""
         has_node = design.indicators(self.nodes + 1, self.size + 1)
         return has_node[:, 1:]
 

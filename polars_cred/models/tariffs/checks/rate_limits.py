@@ -33,8 +33,8 @@ def diagnose(diagnosis: Diagnosis, outcome: Outcome) -> None:
         (
             never_negative & (priced > 0) & (observed <= 0),
             above_one,
-            "Some estimates are above 1, though no observed mean is. A probability, such as a lapse "
-            "rate, cannot be that high.",
+            "Some estimates are above 1, though no observed mean is. A probability, such as a "
+            "lapse rate, cannot be that high.",
             "Fit those who leave and those who stay on the same weight, and divide the first "
             "estimate by the sum of the two. That share is sound even if either fit warns of this.",
         ),

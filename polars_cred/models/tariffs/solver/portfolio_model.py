@@ -59,7 +59,7 @@ class PortfolioModel:
         scale: float | None,
         is_costly: bool,
     ) -> None:
-        """`bases` has the terms' first. `scale` is that of effects that add up, and otherwise None."""
+        """`bases` starts with those of the terms. `scale` is None where effects multiply."""
         self.bases, self.sizes = bases, [int(basis.sizes[0]) for basis in bases.values()]
         self.information: Information | None = None
         self._terms, self._place, self._scale, self._is_costly = terms, place, scale, is_costly

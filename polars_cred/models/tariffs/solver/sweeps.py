@@ -306,7 +306,7 @@ class Solver:
 
     @cached_property
     def _least_noise(self) -> Vector:
-        """Counts vary at least as Poisson's do. Only that keeps a curve from following every row."""
+        """Counts vary at least as Poisson's do. That keeps a curve from following every row."""
         finds_curves = any(isinstance(t, JointTerm) and t.finds_its_shape for t in self.terms)
         if not (finds_curves and self.structure.multiplies and self.structure.power == 1):
             return np.zeros(self.cells.portfolios)

@@ -153,7 +153,7 @@ class Interaction(JointTerm):
         return TermResult(fitted, parameters, None)
 
     def _side(self, side: FactorSide, start: Index, step: Index) -> tuple[pl.DataFrame, pl.Series]:
-        """For each node of each portfolio that has the pair: its level and number, and its label."""
+        """Each node's level and number, and its label, in the portfolios that have the pair."""
         tariff_cells, lookups, labels = self.context.tariff_cells, [], []
         keys = tariff_cells.keys(side.index)[-1].alias("key")
         for place in np.flatnonzero(self.having).tolist():

@@ -1,4 +1,4 @@
-"""A term whose effects are made of a few nodes. `solver/joint.py` updates all such terms at once."""
+"""A term whose effects are made of a few nodes. `solver/joint.py` updates all such terms."""
 
 from abc import abstractmethod
 from collections.abc import Mapping

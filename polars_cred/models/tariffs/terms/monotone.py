@@ -56,7 +56,7 @@ class Monotone(Smooth):
             & self.levels.spread(contradicted),
             f"{self.name!r} is to be {self.way}, but the data clearly go the other way, so some of "
             "its levels are priced far from their experience.",
-            "Check the direction, name any code for unknown in `off_curve`, or only make it smooth.",
+            "Check the direction, name any code for unknown in `off_curve`, or make it smooth.",
         )
         self._warn_of_levels(
             diagnosis,
@@ -85,7 +85,8 @@ class Monotone(Smooth):
             effects = highest[:, rows]
             follows = (effects == lowest[:, rows]).all(axis=1)
             if n[rows].sum() < 2 * len(rows):
-                # Where levels are seen once, any factor seems to follow. One that does seldom turns.
+                # Where levels are seen once, every factor seems to follow from this one. A factor
+                # that truly does, such as a set of bands, seldom changes direction.
                 signs = (np.sign(steps[steps != 0]) for steps in np.diff(effects))
                 follows &= [np.count_nonzero(np.diff(each)) <= len(rows) / 20 for each in signs]
             rate = self._sign * effects[follows].sum(axis=0)

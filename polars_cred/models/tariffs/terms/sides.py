@@ -66,7 +66,7 @@ class FactorSide:
         )
 
     def _grouped(self, key: Index) -> "FactorSide":
-        """Levels of a portfolio with the same key have the same nodes. Their shares are averaged."""
+        """A portfolio's levels with the same key have the same nodes, and average their shares."""
         keys = self.levels.owner * (key.max() + 2) + key + 1
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         weight = np.bincount(group, self.weight).astype(float)

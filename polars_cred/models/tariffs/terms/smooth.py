@@ -1,4 +1,4 @@
-"""A factor whose levels have an order: a curve through its knots, and each level's own departure."""
+"""A factor whose levels have an order: a curve through knots, and each level's own departure."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
