@@ -1,5 +1,6 @@
 """The `Fit` that `model.fit` returns."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from polars_cred.experience.layout import Column
 from polars_cred.handover import summary
 from polars_cred.handover.charts import kinds
 from polars_cred.handover.workbook import sheets as workbook
+from polars_cred.reading.read import read_relativities
 from polars_cred.results.effects import table_with_effects
 from polars_cred.results.prediction.checks import OnUnseen
 from polars_cred.results.prediction.predict import predict
@@ -143,7 +145,7 @@ class Fit:
     @arguments.suggesting
     def with_relativities(
         self,
-        selected: pl.DataFrame | pl.LazyFrame,
+        selected: pl.DataFrame | pl.LazyFrame | PathLike,
         base: Base = None,
         premium: float | None = None,
         rows: pl.DataFrame | pl.LazyFrame | None = None,
@@ -154,6 +156,8 @@ class Fit:
         Args:
             selected: The columns `factor`, `level` and `relativity`, for any rows of
                 `relativities(base)`. Without the `by` columns, a row holds for every portfolio.
+                Or the path of a workbook from `write_excel`, whose Relativities sheet was edited.
+                That sheet says what its `base` is.
             premium: The total premium, which the base premium moves to reach. Left out: the total
                 stays as it is.
             rows: The policies on which that total is taken, such as the book in force. Left out:
@@ -163,10 +167,10 @@ class Fit:
         arguments.number("premium", premium, above=0, optional=True)
         if rows is None and weight is not None:
             raise ValueError("`weight` is the exposure of `rows`, so it needs `rows`.")
-        policies, table = (
-            None if rows is None else frames.lazy(rows),
-            frames.lazy(selected).collect(),
-        )
+        policies = None if rows is None else frames.lazy(rows)
+        if isinstance(selected, str | os.PathLike):
+            selected = read_relativities(selected)
+        table = frames.lazy(selected).collect()
         record, diagnostics = selection(self._record, table, base, premium, policies, weight)
         warn(*diagnostics)
         return Fit(record)

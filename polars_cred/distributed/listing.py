@@ -1,9 +1,11 @@
 """The files that `pl.scan_parquet` would read, from a disk and from object storage alike."""
 
+import configparser
 import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import urlparse
@@ -54,22 +56,55 @@ def store_of(path: str, storage: Mapping[str, Any] | None) -> fs.FileSystem | No
     if _scheme(path) not in ("s3://", "s3a://") or not options.keys() <= _S3.keys():
         return None
     known = {own: value for name, value in options.items() if (own := _S3[name])}
-    # Polars reads this from the environment, and both must look in the same place.
-    if endpoint := os.getenv("AWS_ENDPOINT_URL") or os.getenv("AWS_ENDPOINT"):
-        known.setdefault("endpoint_override", endpoint)
+    endpoints = _endpoints(known.get("endpoint_override"))
+    if len(endpoints) > 1:
+        return None
+    if endpoints:
+        known["endpoint_override"] = endpoints.pop()
     if not ("region" in known or "endpoint_override" in known):
         known["region"] = fs.resolve_s3_region(urlparse(path).netloc)
     return fs.S3FileSystem(**known)
+
+
+def _endpoints(given: str | None) -> set[str]:
+    """All that Polars might use. Which of several wins depends on its version."""
+    found = [given, os.getenv("AWS_ENDPOINT_URL_S3")]
+    if not given:
+        profile = _profile()
+        found += [
+            profile.get("endpoint_url"),
+            os.getenv("AWS_ENDPOINT_URL"),
+            os.getenv("AWS_ENDPOINT"),
+        ]
+        # PyArrow may follow a part of the profile that Polars does not read.
+        if "services" in profile or ("endpoint_url" in profile and not find_spec("boto3")):
+            found += ["the profile's", "Amazon's"]
+    return {each.rstrip("/") for each in found if each}
+
+
+def _profile() -> dict[str, str]:
+    """The settings of the AWS profile in use."""
+    name = os.getenv("AWS_DEFAULT_PROFILE") or os.getenv("AWS_PROFILE") or "default"
+    files = {
+        "AWS_CONFIG_FILE": "~/.aws/config",
+        "AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials",
+    }
+    settings = configparser.RawConfigParser(strict=False)
+    with suppress(configparser.Error):
+        settings.read(os.path.expanduser(os.getenv(*each)) for each in files.items())
+    sections = (each for each in (f"profile {name}", name) if each in settings)
+    return {key: value for each in sections for key, value in settings[each].items()}
 
 
 def files_at(store: fs.FileSystem, url: str) -> list[str]:
     """For a file, a folder or a glob."""
     scheme = _scheme(url)
     path = url.removeprefix(scheme).rstrip("/")
-    kind = store.get_file_info(path).type
-    if kind == fs.FileType.File:
+    entry = store.get_file_info(path)
+    # Some tools mark a folder in object storage with an empty object of its name.
+    if entry.is_file and (entry.size or not scheme or not _below(store, path, recursive=False)):
         return [url]
-    root = path if kind == fs.FileType.Directory else re.sub(r"/[^/]*[*?[].*", "", path)
+    root = path if entry.type != fs.FileType.NotFound else re.sub(r"/[^/]*[*?[].*", "", path)
     pattern = path[len(root) + 1 :]
     matches = seen = _below(store, root, recursive=not pattern or "/" in pattern or "**" in pattern)
     if pattern:

@@ -1,14 +1,15 @@
 """Give each column its type. What one column leaves open, the others may settle."""
 
 from collections.abc import Collection
-from typing import Any
+from functools import cached_property
 
 import polars as pl
 
 from polars_cred.diagnostics import Diagnostic, warn
 from polars_cred.errors import DataError
+from polars_cred.numerics.arrays import Vector
 from polars_cred.reading.dates import read_date
-from polars_cred.reading.grid import NATIVE, Grid
+from polars_cred.reading.grid import NATIVE
 from polars_cred.reading.numbers import MARKS, is_missing, plain_whole, read_numbers
 
 cell, digits = pl.col("cell"), pl.col("digits")
@@ -26,40 +27,43 @@ _QUESTIONS = {
 }
 
 
-class _Column:
+class Column:
     """A column's distinct cells, read in each of two `ways` if they are numbers or dates."""
 
-    def __init__(self, name: str, cells: pl.Series, lines: pl.Series, *, as_text: bool) -> None:
-        self.name, self.cells, self.lines = name, cells, lines
+    def __init__(self, cells: pl.Series, lines: pl.Series) -> None:
+        self.name, self.cells, self.lines = "", cells, lines
         self.ways: tuple[str, str] | None = None
-        self.readings = pl.DataFrame()
-        self.as_text = as_text
         # Set where no convention can matter.
-        self.known = None if as_text else plain_whole(cells)
-        if self.known is not None and self.known.count():
-            return
-        distinct = cells.to_frame("cell").lazy().drop_nulls().unique(maintain_order=True)
-        found = distinct.collect(engine="streaming").with_columns(missing=is_missing(cell))
-        self.values, self.gaps = (found.filter(missing=each)["cell"] for each in (False, True))
-        self.known = None
-        if len(self.values) and not as_text and self.values.str.contains(_DURATION).all():
-            spans = cells.str.extract(_DURATION).cast(pl.Int64)
-            self.known = spans.cast(pl.Duration("ms"))
-        elif not as_text and not self._as_numbers():
+        self.known = plain_whole(cells)
+        self.values = self.gaps = cells.clear()
+        if self.known is None:
+            distinct = cells.to_frame("cell").lazy().drop_nulls().unique(maintain_order=True)
+            found = distinct.collect(engine="streaming").with_columns(missing=is_missing(cell))
+            self.values, self.gaps = (found.filter(missing=each)["cell"] for each in (False, True))
+        self.readings = read_numbers(self.values)
+        self.words = self.readings.filter(pl.coalesce(list(MARKS)).is_null())["cell"]
+
+    def figures(self) -> Vector | None:
+        """If it is mostly numbers. Where that is open, a mark is taken to group thousands."""
+        if self.known is not None:
+            return self.known.cast(pl.Float64).to_numpy()
+        mark = max(MARKS, key=lambda m: (self.readings[m].count(), self.readings[m].abs().sum()))
+        is_numeric = 2 * self.readings[mark].count() > len(self.values)
+        return self.readings[mark].gather(self._places).to_numpy() if is_numeric else None
+
+    def find_kind(self) -> None:
+        if len(self.values) and self.values.str.contains(_DURATION).all():
+            self.known = self.cells.str.extract(_DURATION).cast(pl.Int64).cast(pl.Duration("ms"))
+        elif self.known is None and not self._as_numbers():
             self._as_dates()
 
     def _as_numbers(self) -> bool:
-        readings = read_numbers(self.values)
-        odd = readings.filter(pl.coalesce(list(MARKS)).is_null())["cell"]
-        if self.values.str.contains(_IDENTIFIER).any() or (
-            len(self.values) and self.values.str.contains(_MONTH).all()
-        ):
+        are_months = len(self.values) and self.values.str.contains(_MONTH).all()
+        if are_months or self.values.str.contains(_IDENTIFIER).any():
             return False
-        if odd.is_empty():
-            self.ways, self.readings = MARKS, readings
-        else:
-            self._warn_of_strays(odd, "number")
-        return odd.is_empty()
+        self._warn_of_strays(self.words, "number")
+        self.ways = MARKS if self.words.is_empty() else None
+        return self.words.is_empty()
 
     def _as_dates(self) -> None:
         # A column of dates shows in its first values. Trying every label would be slow.
@@ -70,23 +74,18 @@ class _Column:
             self._warn_of_strays(pl.Series(odd), "date")
             return
         rows = [(text, *readings) for text, readings in found.items() if readings]
-        schema: dict[str, Any] = {
-            "cell": pl.String,
-            **dict.fromkeys(_ORDERS, pl.Datetime),
-            "short": pl.Boolean,
-        }
+        schema = {"cell": pl.String, **dict.fromkeys(_ORDERS, pl.Datetime), "short": pl.Boolean}
         self.ways, self.readings = _ORDERS, pl.DataFrame(rows, schema=schema, orient="row")
 
     def _warn_of_strays(self, odd: pl.Series, kind: str) -> None:
-        if len(odd) < len(self.values) and (
+        if 0 < len(odd) < len(self.values) and (
             self.cells.is_in(odd.implode()).sum()
             < self.cells.is_in(self.values.implode()).sum() / 2
         ):
-            warn(
-                Diagnostic(
-                    f"{self.at(odd[0])}, which is not a {kind}, so the column is kept as text."
-                )
-            )
+            self._warn(odd[0], f", which is not a {kind}, so the column is kept as text.")
+
+    def _warn(self, text: str, problem: str) -> None:
+        warn(Diagnostic(self.at(text) + problem))
 
     def possible(self) -> list[str]:
         return [way for way in self.ways or () if not self.readings[way].has_nulls()]
@@ -102,13 +101,16 @@ class _Column:
             return self._text()
         way = self._way(self.ways, given, elsewhere)
         values = self._numbers(way) if self.ways == MARKS else self._dates(way)
-        return self._on_rows(self.readings["cell"], values)
+        return values.gather(self._places)
 
-    def _on_rows(self, distinct: pl.Series, values: pl.Series) -> pl.Series:
-        table = pl.LazyFrame({"cell": distinct, "value": values})
-        rows = self.cells.to_frame("cell").lazy()
-        joined = rows.join(table, on="cell", how="left", maintain_order="left").select("value")
-        return joined.collect(engine="streaming").to_series()
+    @cached_property
+    def _places(self) -> pl.Series:
+        """Each row's place among the `values`."""
+        table = self.values.to_frame("cell").lazy().with_row_index()
+        joined = (
+            self.cells.to_frame("cell").lazy().join(table, "cell", "left", maintain_order="left")
+        )
+        return joined.select("index").collect(engine="streaming").to_series()
 
     def _way(self, ways: tuple[str, str], given: str | None, elsewhere: set[str]) -> str:
         possible, (question, cure) = self.possible(), _QUESTIONS[ways]
@@ -161,83 +163,58 @@ class _Column:
         marked = readings.filter(digits.str.contains(mark, literal=True), cell == digits)
         if marked[mark].n_unique() < marked.height:
             twins = marked.filter(pl.col(mark).is_duplicated())["cell"]
-            warn(
-                Diagnostic(
-                    f"{self.at(twins[0])}, and the same number spelt otherwise. If they are codes, "
-                    "name the column in `text_columns`."
-                )
-            )
-        if shares or readings.is_empty() or readings["digits"].str.contains(f"[{mark}eE]").any():
-            return readings[mark]
-        if (readings[mark] != readings[mark].round()).any() or (readings[mark].abs() > 9e18).any():
-            return readings[mark]
+            cure = "If they are codes, name the column in `text_columns`."
+            self._warn(twins[0], f", and the same number spelt otherwise. {cure}")
+        values, has_mark = readings[mark], readings["digits"].str.contains(f"[{mark}eE]")
+        if (
+            shares
+            or values.is_empty()
+            or (has_mark | (values % 1 != 0) | (values.abs() > 9e18)).any()
+        ):
+            return values
         # From the digits, since a long identifier does not survive a float.
-        whole = digits.str.replace_all("[^0-9]", "").cast(pl.Int64) * pl.col(mark).sign().cast(
-            pl.Int64
-        )
-        return readings.select(whole).to_series()
+        whole = readings["digits"].str.replace_all("[^0-9]", "").cast(pl.Int64)
+        return whole * values.sign().cast(pl.Int64)
 
     def _dates(self, order: str) -> pl.Series:
         if (short := self.readings.filter("short")).height:
-            warn(
-                Diagnostic(
-                    f"{self.at(short['cell'][0])}. Two-digit years are read as 1969 to 2068."
-                )
-            )
+            self._warn(short["cell"][0], ". Two-digit years are read as 1969 to 2068.")
         moments = self.readings[order]
         return moments.dt.date() if (moments == moments.dt.truncate("1d")).all() else moments
 
-    def _text(self) -> pl.Series:
-        distinct = pl.concat([self.values, self.gaps])
-        labels = self._labels(distinct)
-        return (
-            self.cells
-            if labels.equals(distinct, check_dtypes=True)
-            else self._on_rows(distinct, labels)
-        )
-
-    def _labels(self, distinct: pl.Series) -> pl.Series:
-        if (spans := distinct.str.extract(_DURATION)).count():
-            distinct = (
-                spans.cast(pl.Int64)
-                .cast(pl.Duration("ms"))
-                .dt.to_string("polars")
-                .fill_null(distinct)
-            )
+    def as_written(self) -> pl.Series:
+        spans = self.values.str.extract(_DURATION).cast(pl.Int64).cast(pl.Duration("ms"))
+        text = spans.dt.to_string("polars").fill_null(self.values).str.strip_prefix(NATIVE)
         # ="007" is how exports keep Excel from dropping the zeros.
-        text = distinct.str.strip_prefix(NATIVE)
-        if text.str.starts_with('="').any():
-            text = text.str.replace(r'^="(.*)"$', "${1}")
-        if self.as_text:
-            return text
+        text = text.str.replace(r'^="(.*)"$', "${1}")
+        if (text == self.values).all():
+            return self.cells
+        return text.gather(self._places).fill_null(self.cells)
+
+    def _text(self) -> pl.Series:
         if self.values.str.contains("^(?i-u:true|false)$").all():
-            return text.str.to_lowercase().replace_strict(
-                {"true": True, "false": False}, default=None
-            )
-        gaps = text.to_frame("cell").filter(is_missing(cell))["cell"]
-        sure = gaps.str.contains(_NO_LABEL)
-        if (kept := gaps.filter(~sure)).len():
-            warn(
-                Diagnostic(
-                    f"{self.at(kept[0])}. It is kept as a label; if it is a gap, make it null."
-                )
-            )
-        return text.replace(gaps.filter(sure).unique(), None) if sure.any() else text
+            return (self.values.str.to_lowercase() == "true").gather(self._places)
+        sure = self.gaps.str.contains(_NO_LABEL)
+        if (kept := self.gaps.filter(~sure)).len():
+            self._warn(kept[0], ". It is kept as a label; if it is a gap, make it null.")
+        text = self.as_written()
+        return text.replace(self.gaps.filter(sure), None) if sure.any() else text
 
 
 def type_columns(
-    table: Grid,
-    names: list[str],
+    columns: dict[str, Column],
     decimal: str | None,
     day_first: bool | None,
     text_columns: Collection[str],
 ) -> pl.DataFrame:
-    columns = [
-        _Column(name, cells, table.lines, as_text=name in text_columns)
-        for name, cells in zip(names, table.cells, strict=True)
-    ]
-    settled = {ways[0] for column in columns if len(ways := column.possible()) == 1}
+    for name, column in columns.items():
+        column.name = name
+        if name in text_columns:
+            column.known = column.as_written()
+        else:
+            column.find_kind()
+    settled = {ways[0] for column in columns.values() if len(ways := column.possible()) == 1}
     order = None if day_first is None else _ORDERS[not day_first]
     return pl.DataFrame(
-        {c.name: c.typed(decimal if c.ways == MARKS else order, settled) for c in columns}
+        {n: c.typed(decimal if c.ways == MARKS else order, settled) for n, c in columns.items()}
     )

@@ -36,11 +36,8 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
     if encoding is None and start.count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
-        text = (
-            content
-            if encoding is None and content.isascii()
-            else _recoded(content, encoding or "utf-8")
-        )
+        is_ascii = encoding is None and content.isascii()
+        text = content if is_ascii else _recoded(content, encoding or "utf-8")
     except UnicodeError as error:
         if encoding is not None:
             raise DataError(f"The file is not {encoding} ({error}). Pass `encoding`.") from error

@@ -55,6 +55,9 @@ class Grid:
             return self
         return Grid(self.cells.filter(keep), self.lines.filter(keep), self.widths.filter(keep))
 
+    def some(self, rows: pl.Series) -> str:
+        return ", ".join([*map(self.show, rows.arg_true().head(3)), *"…" * (rows.sum() > 3)])
+
     def show(self, row: int) -> str:
         cells = [cell.removeprefix(NATIVE) for cell in self.cells.row(row) if cell is not None]
         return f"line {self.lines[row]:,} ({' | '.join(cells)[:80]!r})"

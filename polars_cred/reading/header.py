@@ -13,7 +13,7 @@ from polars_cred.reading.numbers import CODES, is_missing, numbers_in
 Cells = Sequence[str | None]
 
 _MOST_TITLE_ROWS = 50
-_YEARS = range(1900, 2200)
+_YEARS = set(range(1900, 2200))
 # £000, '000, %, (years), [EUR], and column numbers such as (1).
 _UNIT = r"^(?:\W*(?:[A-Z]{3}\W*)?000s?\W*|[(\[].*[)\]]|[\p{Sc}%]+[km]?)$"
 _UNIT_WORD = rf"^(?:[kmT]?(?:{CODES})|years|yrs|months|days|km|kg)$"
@@ -46,15 +46,16 @@ class Row:
         words = compress(self.cells, self.is_word)
         if contested and ("NA" in self.cells or any(w and w[0].isdigit() for w in words)):
             return False
-        if not self.values:
-            return True
-        if len(self.values) == 1:
-            under = below.numbers[self.numbers.index(self.values[0])]
-            return not contested and self.values[0] in _YEARS and under not in _YEARS
+        if not self.values or self.has_years_over(below):
+            return not (contested and len(self.values) == 1)
         steps = {after - before for before, after in pairwise(self.values)}
-        years = all(value in _YEARS for value in self.values) and 0 not in steps
         enough = len(self.values) > 2 or (steps == {1} and not contested)
-        return years or (len(steps) == 1 and min(steps) > 0 and enough)
+        return len(steps) == 1 and min(steps) > 0 and enough
+
+    def has_years_over(self, below: "Row") -> bool:
+        """Whether its numbers are distinct years, and those under them are not all years."""
+        under = [b for own, b in zip(self.numbers, below.numbers, strict=True) if own is not None]
+        return len(_YEARS & {*self.values}) == len(self.values) and not _YEARS.issuperset(under)
 
 
 def judged(rows: Sequence[Cells]) -> list[Row]:
@@ -97,7 +98,8 @@ def _the_header(grid: Grid) -> int:
     numbers_above = False
     for index, under in pairwise(later):
         row, below, gap = rows[index], rows[under], after_gap[index]
-        rival = row.names_columns_of(below) and row.filled >= first.filled
+        periods = len(row.values) > 1 and index == later[0] and row.has_years_over(below)
+        rival = (row.names_columns_of(below) or periods) and row.filled >= first.filled
         rival |= gap and row.filled > first.filled and row.could_be_header(below)
         if rival and row.cells != first.cells and not is_units(grid, index, known=True):
             if (gap or row.filled > first.filled) and not numbers_above:

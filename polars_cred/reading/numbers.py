@@ -53,7 +53,7 @@ def plain_whole(cells: pl.Series) -> pl.Series | None:
     if cells.head(100).cast(pl.Int64, strict=False).count() < cells.head(100).count():
         return None
     whole = cells.cast(pl.Int64, strict=False)
-    if whole.count() < cells.count():
+    if not 0 < cells.count() == whole.count():
         return None
     length = cells.str.len_bytes()
     return None if ((length > 18) | ((length > 1) & cells.str.starts_with("0"))).any() else whole

@@ -28,10 +28,8 @@ _FORMULA = re.compile(
 # The parser knows only the errors of Excel 2007.
 _NEWER_ERROR = re.compile(rb"v>#(?!(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)<)[A-Z_]++[!?]?<")
 # It reads a duration of a day or more in an ods file as null, so those are made text.
-_ODS_CELLS, _ODS_TIME = (
-    "content.xml",
-    (b'"time" office:time-value=', b'"string" office:string-value='),
-)
+_ODS_TIME = b'"time" office:time-value=', b'"string" office:string-value='
+_ODS_CELLS = "content.xml"
 _DIMENSION = re.compile(rb"<%bdimension\s[^<>]*/>" % _PREFIX)
 _SOUND_DIMENSION = re.compile(rb'ref="([A-Z]{1,3})([1-9]\d{0,6})(?::([A-Z]{1,3})([1-9]\d{0,6}))?"')
 
@@ -84,9 +82,8 @@ class Package:
         if not faulty:
             return self.content
         source = zipfile.ZipFile(io.BytesIO(self.content))
-        with zipfile.ZipFile(
-            copy := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1
-        ) as target:
+        copy = io.BytesIO()
+        with zipfile.ZipFile(copy, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as target:
             for member in source.namelist():
                 with target.open(member, "w") as file:
                     for piece in _pieces(source, member):
@@ -139,9 +136,8 @@ def _pieces(archive: zipfile.ZipFile, member: str) -> Iterator[bytes]:
         left = b""
         while more := file.read(_PIECE):
             piece = left + more
-            cut = (
-                piece.rfind(b"row>") + 4 if b"row>" in more and len(more) == _PIECE else len(piece)
-            )
+            goes_on = b"row>" in more and len(more) == _PIECE
+            cut = piece.rfind(b"row>") + 4 if goes_on else len(piece)
             yield piece[:cut]
             left = piece[cut:]
         yield left
@@ -156,15 +152,11 @@ def _survey(archive: zipfile.ZipFile, member: str) -> SourceSheet:
         sheet.needs_repair |= b"#" in piece and bool(_NEWER_ERROR.search(piece))
         cells = _FILLED_CELL.findall(piece[-_SAMPLE:] if index else piece)
         sheet.rows = max([sheet.rows, *(int(row) for _, row in cells)])
-        sheet.columns = max(
-            [sheet.columns, *map(_column_number, {letters for letters, _ in cells})]
-        )
+        sheet.columns = max([sheet.columns, *map(_column_number, dict(cells))])
         # Cells need not say where they are.
         if value := re.search(rb"</(%b)v>" % _PREFIX, piece):
-            rows, values = (
-                rows + piece.count(b"</%brow>" % value[1]),
-                values + piece.count(value[0]),
-            )
+            rows += piece.count(b"</%brow>" % value[1])
+            values += piece.count(value[0])
         if values > MOST_CELLS:
             sheet.rows, sheet.columns = max(rows, 1), -(-values // max(rows, 1))
         if not fits(sheet.rows, sheet.columns):
@@ -180,6 +172,4 @@ def _is_sound(dimension: bytes) -> bool:
 
 
 def _column_number(letters: bytes) -> int:
-    return sum(
-        (letter - ord("@")) * 26**place for place, letter in enumerate(reversed(letters.upper()))
-    )
+    return sum((code - ord("@")) * 26**place for place, code in enumerate(letters.upper()[::-1]))

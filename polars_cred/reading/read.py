@@ -11,6 +11,7 @@ from polars_cred.common import arguments
 from polars_cred.common.arguments import Names
 from polars_cred.common.files import PathLike
 from polars_cred.errors import DataError
+from polars_cred.reading import own_sheet
 from polars_cred.reading.columns import type_columns
 from polars_cred.reading.numbers import MARKS
 from polars_cred.reading.separators import RowNames
@@ -92,6 +93,9 @@ def read_experience(
     row_names: RowNames
     if content.startswith(_WORKBOOK_STARTS):
         grid, row_names = read_workbook(content, sheet), "no"
+        if sheet == own_sheet.NAME and (table := own_sheet.read(grid)) is not None:
+            return table
+        grid = grid.trimmed()
     elif sheet is None:
         grid, row_names = read_text(
             content, encoding, separator, header_lines, has_header=has_header
@@ -100,11 +104,19 @@ def read_experience(
         raise ValueError("`sheet` was given, but the file is not a workbook.")
     if grid.cells.is_empty():
         raise DataError("The file is empty.")
-    table, names = find_table(
+    columns = find_table(
         grid, header_lines, has_header=has_header, row_names=row_names, keep_totals=keep_totals
     )
-    arguments.require_columns(as_text, names)
-    return type_columns(table, names, decimal, day_first, as_text)
+    arguments.require_columns(as_text, columns)
+    return type_columns(columns, decimal, day_first, as_text)
+
+
+def read_relativities(path: PathLike) -> pl.DataFrame:
+    content = _content(Path(path).expanduser())
+    grid = read_workbook(content, own_sheet.NAME) if content.startswith(_WORKBOOK_STARTS) else None
+    if grid is None or (table := own_sheet.read(grid)) is None:
+        raise DataError(f"{Path(path).name!r} lacks the Relativities sheet of `write_excel`.")
+    return table
 
 
 def _header_lines(header_row: int | Sequence[int] | None) -> list[int]:

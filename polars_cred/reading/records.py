@@ -34,11 +34,8 @@ def find_records(text: bytes, separator: bytes) -> Records | None:
         returns = window[:-1] == _RETURN
         if text.find(b'"', start, start + len(window)) >= 0:
             outside = ~np.logical_xor.accumulate(window == _QUOTE)
-            ends, separates, returns = (
-                feeds[outside[feeds]],
-                separates & outside,
-                returns & outside[:-1],
-            )
+            ends = feeds[outside[feeds]]
+            separates, returns = separates & outside, returns & outside[:-1]
             if not len(ends) or not _regular_quotes(window[: ends[-1] + 1], separator[0]):
                 return None
         if (returns & (window[1:] != _FEED)).any():
@@ -52,10 +49,8 @@ def find_records(text: bytes, separator: bytes) -> Records | None:
         marks = separates[: len(window)].view(np.uint8)
         count = np.add.reduceat(marks, starts, dtype=kind).astype(np.int32)
         holds = ends - starts > count + (window[ends - 1] == _RETURN)
-        height, width = (
-            height + int(holds.sum()),
-            max(width, int(count.max(where=holds, initial=0)) + 1),
-        )
+        height += int(holds.sum())
+        width = max(width, int(count.max(where=holds, initial=0)) + 1)
         require_size(height, width)
         above = np.flatnonzero(holds) if ends is feeds else np.searchsorted(feeds, starts[holds])
         lines.append((line + 1 + above).astype(np.int32))
@@ -64,11 +59,8 @@ def find_records(text: bytes, separator: bytes) -> Records | None:
         start, line = start + len(window), line + int(np.searchsorted(feeds, ends[-1])) + 1
     # Polars takes the width from the first line.
     first = separator.join(b"%d" % index for index in range(width)) + b"\n"
-    return Records(
-        b"".join([first, *(piece.data for piece in pieces)]),
-        np.concatenate(lines),
-        np.concatenate(widths),
-    )
+    joined = b"".join([first, *(piece.data for piece in pieces)])
+    return Records(joined, np.concatenate(lines), np.concatenate(widths))
 
 
 def _regular_quotes(window: NDArray[np.uint8], separator: int) -> bool:

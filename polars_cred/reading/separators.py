@@ -155,14 +155,14 @@ def titles(sample: str, separator: str, *, has_header: bool) -> int:
     ):
         start -= 1
     # Rows of data with too many or too few fields must not pass for titles.
-    amounts = [len([n for n in _numbers(row) if not _YEAR.search(n)]) for row in rows[:start]]
-    if max(amounts, default=0) > has_header:
-        return 0
+    for row in rows[:start]:
+        if sum(not _YEAR.search(each) for each in _numbers(row)) > max(has_header, len(row) / 4):
+            return 0
     # Nor may a header, whose names have spaces, above a first row of data.
     if not has_header or not start or not rows[start - 1]:
         return start
-    row, below = judged([[cell.strip('"') for cell in rows[index]] for index in table[:2]])
-    return start if start < table[0] or row.could_be_header(below, contested=True) else 0
+    first, below = judged([[cell.strip('"') for cell in rows[index]] for index in table[:2]])
+    return start if start < table[0] or first.could_be_header(below, contested=True) else 0
 
 
 def is_row(line: str, sample: str, separator: str) -> bool:

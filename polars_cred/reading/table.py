@@ -6,6 +6,8 @@ import polars as pl
 
 from polars_cred.diagnostics import Diagnostic, warn
 from polars_cred.errors import DataError, counted
+from polars_cred.reading.columns import Column
+from polars_cred.reading.dates import read_date
 from polars_cred.reading.grid import NATIVE, Grid
 from polars_cred.reading.header import find_header, is_units, require_one_row, second_table
 from polars_cred.reading.numbers import is_missing, numbers_in
@@ -19,22 +21,15 @@ _MOST_NOTES = 50
 
 def find_table(
     grid: Grid, header_lines: list[int], *, has_header: bool, row_names: RowNames, keep_totals: bool
-) -> tuple[Grid, list[str]]:
+) -> dict[str, Column]:
     if has_header:
         *upper, index = find_header(grid, header_lines)
         header, body = grid.cells.row(index), _without_gaps(grid.under(index))
         width = max(grid.widths[row] for row in [*upper, index])
         if not header_lines and len(set(filter(None, header))) < sum(map(bool, header)):
             require_one_row(grid, index)
-        if row_names != "no" and _has_row_names(body, width):
-            if row_names == "perhaps":
-                warn(
-                    Diagnostic(
-                        "Every row has one field more than the header, so the first is taken for "
-                        "R's row names. If it is data, the columns are shifted, so mend the file."
-                    )
-                )
-            body, header, width = _with_row_names(body, header, width)
+        if row_names != "no":
+            body, header, width = _with_row_names(body, header, width, row_names)
         if is_units(body, 0):
             body = _leave_out(body, body.lines == body.lines[0], "of units")
         if (row := second_table(body, header)) is not None:
@@ -55,20 +50,17 @@ def find_table(
             for n, cells in enumerate(body.cells)
         )
     body = _leave_out(body, _notes(body, header), "of notes under the table")
-    if not keep_totals and body.cells.height:
-        cure = " If it is data, pass keep_totals=True."
-        body = _leave_out(body, find_totals(body), "of totals", cure)
+    columns = [Column(cells, body.lines) for cells in body.cells]
+    if not keep_totals and body.cells.height and (totals := find_totals(body, columns)).any():
+        body = _leave_out(body, totals, "of totals", " If it is data, pass keep_totals=True.")
+        columns = [Column(cells, body.lines) for cells in body.cells]
     if body.cells.is_empty():
         raise DataError(f"There are no rows under the header at {grid.show(index)}.")
     _require_even(body, header, width)
 
-    named = {
-        column.name: _name(name) if name else f"column_{number}"
-        for number, (name, column) in enumerate(zip(header, body.cells, strict=True), 1)
-        if name or column.count()
-    }
-    table = Grid(body.cells.select(list(named)), body.lines, body.widths)
-    return table, _distinct(list(named.values()))
+    places = [n for n, name in enumerate(header) if name or columns[n].cells.count()]
+    distinct = _distinct([_name(header[n] or f"column_{n + 1}") for n in places])
+    return {name: columns[n] for name, n in zip(distinct, places, strict=True)}
 
 
 def _joined(upper: Header, lower: Header) -> Header:
@@ -115,22 +107,21 @@ def _titles(body: Grid) -> pl.Series:
     return (worded.cast(pl.Int8).cum_min() == 1) & (not worded.all())
 
 
-def _has_row_names(body: Grid, width: int) -> bool:
-    """R's write.table gives every row a name of its own, and that column no header."""
-    if (
-        body.cells.is_empty()
-        or (body.widths != width + 1).any()
-        or not body.cells[:, width].count()
-    ):
-        return False
-    names = body.cells[:, 0]
-    return not names.has_nulls() and names.n_unique() == len(names)
-
-
-def _with_row_names(body: Grid, header: Header, width: int) -> tuple[Grid, Header, int]:
-    """Names that only count the rows are dropped, and others get a column."""
-    counting = pl.int_range(1, body.cells.height + 1, eager=True).cast(pl.String)
-    if (body.cells[:, 0] == counting).all():
+def _with_row_names(
+    body: Grid, header: Header, width: int, how: RowNames
+) -> tuple[Grid, Header, int]:
+    """R's write.table names every row, in a column without a header. Mere numbers are dropped."""
+    names, fits = body.cells[:, 0], body.cells.height and (body.widths == width + 1).all()
+    if not (fits and body.cells[:, width].count() and names.drop_nulls().n_unique() == len(names)):
+        return body, header, width
+    if how == "perhaps":
+        problem = "Every row has one field more than the header, which is taken for R's row names."
+        warn(
+            Diagnostic(
+                problem, "If the first field is data, the columns are shifted: mend the file."
+            )
+        )
+    if (names == pl.int_range(1, len(names) + 1, eager=True).cast(pl.String)).all():
         return Grid(body.cells[:, 1:], body.lines, body.widths - 1), header[:-1], width
     return body, (None, *header[:-1]), width + 1
 
@@ -145,12 +136,16 @@ def _repeats(body: Grid, header: Header) -> pl.Series:
 
 
 def _notes(body: Grid, header: Header) -> pl.Series:
-    """Last rows of prose. Data with gaps has numbers, or no more than a label."""
+    """Last rows that start with prose where data have none, and that have no number or date."""
     named, count = sum(cell is not None for cell in header), 0
-    for row in body.cells.tail(_MOST_NOTES).reverse().iter_rows():
+    full = body.cells.filter(body.filled() >= named).head(1_000)
+    apart = body.after_gap().tail(_MOST_NOTES).cum_max() | (body.widths.tail(_MOST_NOTES) < named)
+    for row, is_apart in zip(body.cells.tail(_MOST_NOTES).rows()[::-1], apart[::-1], strict=True):
         cells = pl.Series(row, dtype=pl.String).drop_nulls()
-        prose = cells.str.contains(r"\p{L}.*\s.*\s|:\s|^[#*(`]").any()
-        if len(cells) > max(named - 1, 0) or not prose or numbers_in(cells).count():
+        usual = not is_apart and full[:, row.index(cells[0])].str.contains(" ").any()
+        prose = cells.str.contains(r":(?:\s|$)|^[#*(`]" + r"|\p{L}.*\s.*\s" * (not usual))[0]
+        has_figures = numbers_in(cells).count() or any(map(read_date, cells))
+        if len(cells) >= named or has_figures or not prose:
             break
         count += 1
     return pl.int_range(body.cells.height, eager=True) >= body.cells.height - count
@@ -170,10 +165,6 @@ def _require_even(body: Grid, header: Header, width: int) -> None:
 
 
 def _leave_out(grid: Grid, rows: pl.Series, what: str, cure: str = "") -> Grid:
-    if not (count := int(rows.sum())):
-        return grid
-    shown = ", ".join(grid.show(row) for row in rows.arg_true().head(3))
-    warn(
-        Diagnostic(f"Left out {counted(count, 'row')} {what}: {shown}{', …' * (count > 3)}.{cure}")
-    )
+    if count := int(rows.sum()):
+        warn(Diagnostic(f"Left out {counted(count, 'row')} {what}: {grid.some(rows)}.{cure}"))
     return grid.filter(~rows)

@@ -18,9 +18,7 @@ _SAMPLE_BYTES = 200_000
 # What a file is rewritten with, where Polars cannot split it as it stands.
 _OURS = "\x1f"
 # How anything starts that may pad a cell, or leave it empty.
-_BLANKS = b' |\t|\x0b|\x0c|"|\xc2\xa0|\xc2\x85|\xe1\x9a|\xe2\x80|\xe2\x81|\xe3\x80|\xef\xbb'.split(
-    b"|"
-)
+_BLANKS = b' |\t|\x0b|\x0c|"|\xc2\xa0|\xc2\x85|\xe1\x9a|\xe2\x80|\xe2\x81|\xe3\x80|\xef\xbb'
 
 
 def read_text(
@@ -70,7 +68,7 @@ def read_text(
         return part[0] in records.text and part in records.text  # One byte is found much faster.
 
     # Trimming is a pass over every cell, and most large files need none.
-    if any(holds(blank) for blank in _BLANKS if blank != used.encode()):
+    if any(holds(blank) for blank in _BLANKS.split(b"|") if blank != used.encode()):
         grid = grid.trimmed(invisible=any(holds(each.encode()) for each in INVISIBLE))
     return grid, row_names
 
@@ -130,11 +128,8 @@ def _regular(text: bytes, separator: str) -> Records:
 def _rewritten(text: str, separator: str) -> bytes:
     # Spaces after a closing quote are stray too, and the strict reader would refuse them.
     mark = re.escape(separator)
-    text = (
-        re.sub(f'(?<=[^"{mark}\\s]")(?: ++)(?={mark}|[\\r\\n]|$)', "", text)
-        if '" ' in text
-        else text
-    )
+    if '" ' in text:
+        text = re.sub(f'(?<=[^"{mark}\\s]")(?: ++)(?={mark}|[\\r\\n]|$)', "", text)
     reader = csv.reader(
         io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True
     )

@@ -1,140 +1,98 @@
-"""Tell rows of totals from risks, by their labels and by whether they add up."""
+"""Tell rows of totals from risks. A row that adds up is named, and goes if it looks unlike data.
+
+Rows look alike if they have the same word for a total, or none, and the same cells without a
+figure. Among many claims called "Total Loss" some add up, so such rows are judged together.
+"""
+
+from itertools import product
 
 import numpy as np
 import polars as pl
 
 from polars_cred.diagnostics import Diagnostic, warn
 from polars_cred.errors import DataError
-from polars_cred.numerics.arrays import Index, Vector
+from polars_cred.numerics.arrays import Array, Mask
+from polars_cred.reading import sums
+from polars_cred.reading.columns import Column
 from polars_cred.reading.grid import Grid
-from polars_cred.reading.numbers import MARKS, plain_whole, read_numbers
 
-_TOTAL = r"(?:(?:sub|sous)[- ]?)?tota(?:le?s?|al|ux|lt)|summe|gesamt\w*|insgesamt"
+_TOTAL = r"(?i)\b(?:(?:(?:sub|sous)[- ]?)?tota(?:le?s?|al|ux|lt)|summe|gesamt\w*|insgesamt)\b"
 _NAMED = rf"(?i)^\W*(?:grand )?(?:{_TOTAL}|sum)(?: g[eé]n[eé]ral| geral)?\W*$"
-_MENTIONS = rf"(?i)\b(?:{_TOTAL})\b"
-_HINTS = r"(?i)\b(?:sum|suma|soma|somme|all|alle|overall|portfolio|combined)\b"
+_WORD = rf"{_TOTAL}|\b(?:sum|suma|soma|somme|all|alle|overall|portfolio|combined)\b"
 _STATISTIC = r"(?i)^(?:average|mean|median|count|m(?:in|ax)(?:imum)?)\W*$"
-# Part of every word above, for a quick first look.
-_STEMS = "(?i-u)tota|sum|gesamt|som|all|portfolio|combined"
-# Evidence is minus the logarithm of the chance that figures add up by accident.
 _LIKELY, _CERTAIN, _MISS = np.log([20, 10_000, 3])
+# Totals have the largest figures, so only this many of each column's are tried by themselves.
+_LARGEST = 200
 
 
-def find_totals(body: Grid) -> pl.Series:
-    """Also warns or raises for a row that may be one. Only labelled rows and the last can be."""
+def find_totals(body: Grid, columns: list[Column]) -> pl.Series:
+    """Also warns or raises for a row that is kept, but may be one."""
     height = body.cells.height
-    # A column is searched much faster as one text than cell by cell.
-    worded = [cells for cells in body.cells if cells.str.join("").str.contains(_STEMS).item()]
-    suspects = np.flatnonzero(
-        np.any([cells.str.contains(_STEMS).fill_null(False).to_numpy() for cells in worded], axis=0)
-    )
-    rows = np.union1d(np.append(suspects, suspects + 1), [height - 1]).astype(np.intp)
-    rows = rows[rows < height]
-    cells = body.cells[rows]
+    worded, mentions, named = (_having(columns, each) for each in (_WORD, _TOTAL, _NAMED))
+    read = [each for column in columns[-30:] if (each := column.figures()) is not None]
+    figures = np.nan_to_num(read or [np.zeros(height)], posinf=0, neginf=0)
+    blanks = [*map(np.isnan, read), *(cells.is_null().to_numpy() for cells in body.cells)]
+    count, last = np.sum(blanks, axis=0, dtype=np.int16), np.arange(height) == height - 1
+    gaps, tried, marks = count > np.median(count), last.copy(), [named, mentions, worded, *blanks]
+    tried[np.argpartition(figures, -min(_LARGEST, height), axis=1)[:, -_LARGEST:]] = True
 
-    def first_match(pattern: str) -> pl.Series:
-        matches = pl.when(pl.all().str.contains(pattern)).then(pl.all())
-        return cells.select(pl.coalesce(matches)).to_series()
+    totals, adds_up = np.zeros((2, height), dtype=bool)
+    look = pl.DataFrame(marks).hash_rows().to_numpy() if (odd := gaps | worded).any() else odd
+    for kind in pl.Series(look[odd & (tried | worded)]).value_counts(sort=True)[:8, 0]:
+        alike = odd & (look == kind)
+        adds_up[alike], is_sure = _together(body, figures, alike, totals, worded[alike].any())
+        totals |= adds_up & alike & is_sure
+    # "Total" is also a fleet, and a kind of claim. But their rows are complete.
+    totals |= named & (gaps | last)
 
-    label = first_match(f"{_MENTIONS}|{_HINTS}")
-    named, mentions = (first_match(pattern).is_not_null() for pattern in (_NAMED, _MENTIONS))
-    filled, last = body.filled(), pl.Series(rows == height - 1)
-    gaps = filled.gather(rows) < filled.median()
-    set_apart = last & (gaps | _has_own_label(body))
-    evidence = np.zeros((1, len(rows)))
-    if (label.is_not_null() | set_apart).any():
-        evidence = _evidence(body, rows, label)
-    sums = pl.Series(np.count_nonzero(evidence, axis=0))
-    proven = _beyond_chance(pl.Series(evidence.sum(axis=0)), label, named, last, height)
+    figures[:, totals], tried = 0, tried & ~totals
+    likely, totals[tried] = _alone(figures, tried, np.sum(~totals), worded[tried])
+    totals |= _having(columns, _STATISTIC) & np.append(False, totals[:-1])
+    adds_up[tried] |= likely
+    for labels, column in product((c.cells for c in columns if len(c.words)), figures):
+        # A label such as a yearly "Countrywide" has a column's largest figure and half its sum.
+        own = labels.eq_missing(labels[int(column.argmax())]).to_numpy() & ~totals
+        if 1 < own.sum() <= height / 3 and np.isclose(2 * column[own].sum(), column.sum(), 0.005):
+            adds_up[own] |= (sums.of_groups(figures, body.cells, own, ~own) > 1).all(axis=1).any()
 
-    # "Total" is also a kind of claim, and "Total Haulage" a fleet. But their rows are complete,
-    # and do not add up.
-    totals = named & (gaps | last | label.is_unique())
-    totals |= proven & (mentions | (label.is_not_null() & (gaps | last | (sums > 1))))
-    totals |= proven & set_apart & (sums > 1)
-    follows = totals.shift(1, fill_value=False) & pl.Series(np.diff(rows, prepend=-2) == 1)
-    totals |= first_match(_STATISTIC).is_not_null() & follows
-
-    if (unclear := ~totals & (named | (mentions & gaps & label.is_unique()))).any():
+    if (unclear := ~totals & (named | (mentions & gaps & (np.sum(mentions & ~totals) == 1)))).any():
         raise DataError(
-            f"It is unclear whether {body.show(int(rows[unclear][0]))} is a total: its figures do "
+            f"It is unclear whether {body.show(int(unclear.argmax()))} is a total: its figures do "
             "not show it. Remove it, or pass keep_totals=True if it is data."
         )
-    if (doubtful := ~totals & (mentions | ((set_apart | proven) & (sums > 0)))).any():
-        warn(
-            Diagnostic(
-                f"Kept as data, but it may be a total: {body.show(int(rows[doubtful][0]))}. Check "
-                "it."
-            )
-        )
-    return pl.repeat(False, height, eager=True).scatter(rows[totals], True)
+    for rows, why in [(adds_up, "adds up like a total"), (mentions & ~adds_up, "may be a total")]:
+        if (kept := pl.Series(rows & ~totals)).any():
+            warn(Diagnostic(f"Kept as data, but it {why}: {body.some(kept)}. Check it."))
+    return pl.Series(totals)
 
 
-def _beyond_chance(
-    evidence: pl.Series, label: pl.Series, named: pl.Series, last: pl.Series, height: int
-) -> pl.Series:
-    """Among many claims called "Total Loss", some add up. So rows of a kind are judged together."""
-    word = label.str.extract(f"{_MENTIONS}|{_HINTS}", 0).str.to_lowercase()
-    rows = pl.DataFrame({"own": evidence, "label": label, "word": word, "named": named})
-    own, agrees = pl.col("own"), pl.col("own") > 0
-    pooled = (own.sum() - _MISS * (~agrees).sum()).over("word", "named")
+def _having(columns: list[Column], pattern: str) -> Mask:
+    found = np.zeros(len(columns[0].cells), dtype=bool)
+    for column in columns:
+        if len(words := column.words.filter(column.words.str.contains(pattern))):
+            found |= column.cells.is_in(words.implode()).fill_null(False).to_numpy()
+    return found
+
+
+def _together(body: Grid, figures: Array, rows: Mask, gone: Mask, word: bool) -> tuple[Mask, bool]:
+    """Of rows that look alike: those that add up, if most do; and whether that is sure."""
+    ways = [sums.of_runs(figures, rows, rows | gone)[0]]
+    ways += [sums.of_groups(figures, body.cells, rows, ~(rows | gone))] if word else []
+    evidence, is_last = max(ways, key=np.sum), rows.argmax() == len(rows) - 1
+    summed = evidence > sums.REPEATS
+    # The total of a group of one row repeats all its figures.
+    agrees = summed.any(axis=0) | ((evidence > 0) == (figures[:, rows] != 0)).all(axis=0)
     # That the only such row is the last is a coincidence too.
-    pooled += pl.lit(last & word.is_not_null() & word.is_unique()) * np.log(height)
-    most = agrees.mean() >= 0.5
-    together = agrees & (pooled > _LIKELY) & most.over("word", "named") & most.over("label")
-    alone = own > _CERTAIN + np.log(max(label.count(), 1))
-    unlabelled = pl.col("label").is_null() & (own > _LIKELY)
-    return rows.select(together | alone | unlabelled).to_series()
+    pooled = evidence.sum() - _MISS * np.sum(~agrees) + np.log(len(rows)) * (is_last & summed.any())
+    is_sure = summed.any(axis=1).sum() > 1 and (is_last or pooled > _CERTAIN)
+    return agrees & (agrees.mean() >= 0.5) & (pooled > _LIKELY), bool(word or is_sure)
 
 
-def _has_own_label(body: Grid) -> bool:
-    """Whether the last row has a word that no other has in that column."""
-    words = pl.Series(body.cells.row(-1), dtype=pl.String).str.contains(r"\p{L}")
-    return any(
-        word and (cells == cells[-1]).sum() == 1
-        for word, cells in zip(words, body.cells, strict=True)
-    )
-
-
-def _evidence(body: Grid, rows: Index, label: pl.Series) -> Vector:
-    """For each column and each of these rows, that it is the sum of other rows."""
-    marked = label.is_not_null().to_numpy()
-    kin = label.rank("dense").fill_null(0).to_numpy().astype(np.intp)
-    # Where each row's block starts: after the labelled row before it.
-    block = np.append(0, np.maximum.accumulate(np.where(marked, rows + 1, 0))[:-1])
-    # Two small numbers add up to a third by chance, so a row without a label needs more.
-    enough = np.where(marked, 2, 3)
-
-    size = np.bincount(kin)[kin]
-
-    def adds_up(values: Vector) -> Vector:
-        counts = np.nan_to_num(values, posinf=0, neginf=0)
-        own, every = counts[rows], np.append(0, counts.cumsum())
-        counts[rows[marked]] = 0
-        above, terms = (np.append(0, each.cumsum()) for each in (counts, counts != 0))
-        ways = [
-            _agree(own, above[rows], terms[rows], enough),
-            _agree(own, every[rows], terms[rows], enough),
-            _agree(own, above[rows] - above[block], terms[rows] - terms[block], enough),
-            # A label's rows together, wherever they stand: one on top, or one for each year.
-            _agree(np.bincount(kin, own)[kin], above[-1], terms[-1], 2 * size) * marked / size,
-        ]
-        return np.asarray(np.max(ways, axis=0))
-
-    found = []
-    for column in body.cells:
-        if (whole := plain_whole(column)) is not None:
-            found.append(adds_up(whole.cast(pl.Float64).to_numpy()))
-            continue
-        numbers = read_numbers(column.unique()).select("cell", *MARKS)
-        table = column.to_frame("cell").join(numbers, on="cell", how="left", maintain_order="left")
-        found.append(np.max([adds_up(table[mark].to_numpy()) for mark in MARKS], axis=0))
-    return np.array(found)
-
-
-def _agree(total: Vector, parts: Vector, terms: Vector, enough: Index) -> Vector:
-    """The evidence if they do, up to the rounding of the parts. A small count gives little."""
-    slack = np.minimum(0.5 * terms, 0.005 * np.abs(total))
-    step = np.select([total == total.round(), total == total.round(1)], [1, 0.1], 0.01)
-    agrees = (terms >= enough) & (np.abs(total - parts) <= slack)
-    return np.asarray(agrees * np.log(np.maximum(np.abs(total) / (2 * slack + step), 1)))
+def _alone(figures: Array, rows: Mask, data_rows: int, worded: Mask) -> tuple[Mask, Mask]:
+    """Of rows that look like data: those that add up, and those for which that is sure."""
+    evidence, length = sums.of_runs(figures, rows)
+    whole = (length >= max(data_rows - 1, 3)) & np.isin(rows.nonzero()[0], [0, len(rows) - 1])
+    # Any other run was searched for, and could have been one of many.
+    net = evidence.sum(axis=0) - np.log(np.maximum(length, 1) * len(rows)) * ~whole
+    is_sure = (net > _CERTAIN) & (worded | (whole & (np.sum(evidence > sums.REPEATS, axis=0) > 1)))
+    return (net > 1) & (whole | (net[net > 1].sum() > _CERTAIN)), is_sure

@@ -70,7 +70,9 @@ def _by_stem(names: list[str]) -> dict[str, dict[str, str]]:
     """For each stem, its column in each period."""
     found: dict[str, dict[str, str]] = {}
     for name in names:
-        if match := next(filter(None, (form.fullmatch(name.strip()) for form in _FORMS)), None):
+        # A year in a spreadsheet's header can take the number format of its column.
+        plain = re.sub(r"\b([12])[,.' ]?([09][0-9]{2})(?:[.,]0+)?$", r"\1\2", name.strip())
+        if match := next(filter(None, (form.fullmatch(plain) for form in _FORMS)), None):
             period = re.sub(r"^([QH].)[-_ ]?(.{4})$", r"\2\1", match["period"])
             period = str(int(period)) if period.isdigit() else period
             if (other := found.setdefault(match["stem"], {}).setdefault(period, name)) != name:

@@ -90,6 +90,7 @@ def _grid(readings: io.BytesIO, durations_from: list[int | None]) -> Grid:
     lines = pl.int_range(1, texts.height + 1, eager=True)
     columns: list[pl.Series] = []
     for text, number, flag, span, first in zip(texts, *others, durations_from, strict=True):
+        span = span.cast(pl.Duration("ms"))
         exact = NATIVE + number.cast(pl.String).str.strip_suffix(".0")
         is_number = flag.is_not_null() & ~text.is_in(["true", "false"])
         cells = exact.zip_with(is_number.fill_null(False), text)
@@ -99,25 +100,13 @@ def _grid(readings: io.BytesIO, durations_from: list[int | None]) -> Grid:
         is_span = (flag.is_null() & span.is_not_null() & lasts).fill_null(False)
         if (spelt := text.str.contains("^-?PT")).any():
             # As `Package.repaired` leaves those of an ods file.
-            parts = (
-                text.str.extract_groups(r"^-?PT(\d+)H(\d+)M([\d.]+)S$")
-                .struct.unnest()
-                .cast(pl.Float64)
+            parts = text.str.extract_groups(r"^-?PT(\d+)H(\d+)M([\d.]+)S$").struct.unnest()
+            hours, minutes, seconds = parts.cast(pl.Float64)
+            seconds = (hours * 3600 + minutes * 60 + seconds) * (
+                1 - 2.0 * text.str.starts_with("-")
             )
-            seconds = parts[:, 0] * 3600 + parts[:, 1] * 60 + parts[:, 2]
-            seconds = (-seconds).zip_with(text.str.starts_with("-"), seconds)
-            span = (
-                (seconds * 1000)
-                .round()
-                .cast(pl.Duration("ms"))
-                .zip_with(spelt, span.cast(pl.Duration("ms")))
-            )
+            span = (seconds * 1000).round().cast(span.dtype).zip_with(spelt, span)
             is_span |= seconds.is_not_null()
-        if is_span.any():
-            cells = (NATIVE + span.dt.total_milliseconds().cast(pl.String) + " ms").zip_with(
-                is_span, cells
-            )
-        columns.append(cells.alias(str(len(columns))))
-    return Grid(
-        pl.DataFrame(columns), lines, pl.repeat(texts.width, texts.height, eager=True)
-    ).trimmed()
+        lasting = NATIVE + span.dt.total_milliseconds().cast(pl.String) + " ms"
+        columns.append(lasting.zip_with(is_span, cells).alias(str(len(columns))))
+    return Grid(pl.DataFrame(columns), lines, pl.repeat(texts.width, texts.height, eager=True))

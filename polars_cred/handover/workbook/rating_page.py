@@ -15,7 +15,8 @@ from polars_cred.handover.workbook.relativities_sheet import EPOCH
 from polars_cred.handover.workbook.writer import Formula, Sheet, Writer
 
 FIRST_ROW = 4
-NUMBER = "#,##0.00000"
+# A "?" leaves a last 0 blank, so a round relativity shows as it was typed.
+NUMBER = "#,##0.00???"
 _SHADED = {"bg_color": "#fff6dd", "border": 1, "border_color": "#c4c4c4", "align": "left"}
 
 
@@ -52,8 +53,9 @@ class RatingPage:
 
     def number_input(self, name: str, value: float, is_date: bool) -> None:
         if is_date:
-            moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(days=value - EPOCH)
-            self.input(name, moment, "yyyy-mm-dd")
+            since = datetime.timedelta(milliseconds=round((value - EPOCH) * 86_400_000))
+            pattern = "yyyy-mm-dd" + " hh:mm:ss" * bool(since.seconds)
+            self.input(name, datetime.datetime(1970, 1, 1) + since, pattern)
         else:
             self.input(name, value)
 

@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.handover.workbook.rating_page import RatingPage
-from polars_cred.handover.workbook.relativities_sheet import EPOCH
+from polars_cred.handover.workbook.relativities_sheet import on_sheet
 from polars_cred.handover.workbook.writer import Formula
 from polars_cred.numerics.arrays import Vector
 from polars_cred.results.relativities.table import PortfolioRelativities
@@ -87,10 +87,8 @@ class PlainRow(RatingRow):
         columns = self._example.term.columns
         return all(self.dtypes.get(name) in (pl.String, pl.Categorical) for name in columns)
 
-    @property
-    def offset(self) -> float:
-        """What takes a position in the fit to one on the sheet."""
-        return 0
+    def on_sheet(self, positions: Vector) -> Vector:
+        return on_sheet(positions, self.dtypes.get(self.name))
 
     def choices(self, relativities: pl.DataFrame) -> pl.DataFrame | None:
         return relativities.select("level", "position").unique("level", maintain_order=True)
@@ -127,10 +125,6 @@ class OrderedRow(PlainRow):
     def has_codes(self) -> bool:
         return False
 
-    @property
-    def offset(self) -> float:
-        return EPOCH * self.dtypes[self.name].is_temporal()
-
     def choices(self, relativities: pl.DataFrame) -> pl.DataFrame | None:
         if not isinstance(dtype := self.dtypes[self.name], pl.Enum):
             return None
@@ -154,7 +148,7 @@ class OrderedRow(PlainRow):
             return np.append(values[0], values), np.append(values, values[-1])
 
         values = *at_both_ends("complement"), *at_both_ends("effect")
-        spans = _spans(seen["position"].to_numpy() + self.offset, seen["shift"][0])
+        spans = _spans(self.on_sheet(seen["position"].to_numpy()), seen["shift"][0])
         return spans.with_columns(**dict(zip(_ON_THE_CURVE, values, strict=True)))
 
     def _relativity(self, page: RatingPage) -> str:
@@ -204,13 +198,13 @@ class InteractionRow(RatingRow):
         self, place: int, side: Side, levels: pl.DataFrame, step: int, none: int
     ) -> Iterator[pl.DataFrame]:
         """A node's number is `step` times its place, and that of a level without one is `none`."""
-        offset, item = self.factors[side.name].offset, f"side {place} {self.name}"
+        placed, item = self.factors[side.name].on_sheet, f"side {place} {self.name}"
         if side.ordered:
             numbers = step * np.arange(side.count, dtype=float)
             below, above = np.append(0, numbers), np.append(numbers, numbers[-1])
-            spans = _spans(side.nodes["position"].to_numpy() + offset, side.shift)
+            spans = _spans(placed(side.nodes["position"].to_numpy()), side.shift)
             yield spans.with_columns(item=pl.lit(item), start=below, end=above)
-            codes = pl.DataFrame({"from": side.off_curve + offset})
+            codes = pl.DataFrame({"from": placed(side.off_curve)})
             yield codes.with_columns(item=pl.lit(f"off {place} {self.name}"), start=2.0 * none)
             return
         # Every level gets the number of an unseen one, and a listed level the difference.
@@ -219,7 +213,7 @@ class InteractionRow(RatingRow):
         ]
         *listed, other = np.where(nodes < 0, none, step * nodes).astype(float)
         yield pl.DataFrame({"item": f"other {self.name}", "start": other})
-        steps = levels.select("level", pl.col("position").alias("from") + offset)
+        steps = levels.select("level", pl.Series("from", placed(levels["position"].to_numpy())))
         yield steps.with_columns(item=pl.lit(item), start=np.array(listed) - other).fill_nan(None)
 
     def _cell_steps(self, cells: pl.Series, without_cell: float, first: int) -> pl.DataFrame:

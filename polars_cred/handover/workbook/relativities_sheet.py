@@ -2,21 +2,37 @@
 
 import polars as pl
 
+from polars_cred.experience.rows import MICROSECONDS_A_DAY
+from polars_cred.numerics.arrays import Vector
 from polars_cred.results.keys.labels import as_text, natural_order
 from polars_cred.results.record import Record
 from polars_cred.results.relativities.portfolios import public_columns
+from polars_cred.results.relativities.selected_rows import BASE_COLUMN, BASE_MARK
+from polars_cred.results.terms.term import TermShape
 
 # Excel's number for 1 January 1970.
 EPOCH = 25_569
 
 
+def on_sheet(positions: Vector, dtype: pl.DataType | None) -> Vector:
+    """A key's positions as a user would type them: dates as Excel counts them, on local clocks."""
+    if isinstance(dtype, pl.Datetime) and dtype.time_zone is not None:
+        moments = pl.Series(positions * MICROSECONDS_A_DAY).round().cast(pl.Int64, strict=False)
+        zoned = moments.cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(dtype.time_zone)
+        positions = zoned.dt.replace_time_zone(None).dt.epoch("us").to_numpy() / MICROSECONDS_A_DAY
+    return positions + EPOCH * (dtype is not None and dtype.is_temporal())
+
+
 def in_sheet_order(record: Record, table: pl.DataFrame, codes: list[str]) -> pl.DataFrame:
     """With dates as Excel counts them, and the levels of the factors `codes` in natural order."""
     by, factor = table.columns[: len(record.by)], pl.col("factor")
-    dated = [name for name, dtype in record.key_dtypes.items() if dtype.is_temporal()]
+    position = table["position"].to_numpy().copy()
+    for name, dtype in record.key_dtypes.items():
+        rows = (table["factor"] == name).to_numpy()
+        position[rows] = on_sheet(position[rows], dtype)
     table = table.with_columns(
         *(as_text(table[key]) for key in by),
-        position=pl.col("position") + EPOCH * factor.is_in(dated),
+        position=pl.Series(position, nan_to_null=True),
         base_value=pl.col("base_value") + EPOCH * pl.col("is_date"),
     )
     term = pl.struct(*by, "factor", "shape").rle_id()
@@ -38,6 +54,8 @@ def shown_columns(record: Record, table: pl.DataFrame, on_a_scale: list[str]) ->
         name = record.name_of(part)
         columns.append(pl.col(f"relativity_{index}").alias(f"{name} {relativity}"))
         columns.append(pl.col(f"z_{index}").alias(f"{name} z"))
+    is_marked = pl.col("is_base") & (pl.col("shape") != TermShape.INTERACTION.value)
+    columns.append(pl.when(is_marked).then(pl.lit(BASE_MARK)).alias(BASE_COLUMN))
     if on_a_scale:
         columns.append(pl.when(pl.col("factor").is_in(on_a_scale)).then("position"))
     if table["base_value"].count():

@@ -97,7 +97,9 @@ class Writer:
         styles, widths = [], []
         for index, column in enumerate(columns):
             pattern, width = _appearance(
-                column.alias("values"), mixed=index < source.keys or column.name == "value"
+                column.alias("values"),
+                mixed=index < source.keys or column.name == "value",
+                typed=column.name == "relativity",
             )
             widths.append(
                 min(max(width, max(map(len, column.name.split()), default=0) + 3), 90) + 2
@@ -182,7 +184,7 @@ def _exact(key: pl.Series) -> pl.Series:
     return key if dtype == pl.Boolean else as_text(key)
 
 
-def _appearance(column: pl.Series, *, mixed: bool) -> tuple[str, int]:
+def _appearance(column: pl.Series, *, mixed: bool, typed: bool) -> tuple[str, int]:
     """A number format that shows about five digits of a typical value, and a width that fits."""
     if column.dtype.is_temporal():
         return ("yyyy-mm-dd", 11) if column.dtype == pl.Date else ("yyyy-mm-dd hh:mm:ss", 19)
@@ -195,6 +197,9 @@ def _appearance(column: pl.Series, *, mixed: bool) -> tuple[str, int]:
     sizes = column.filter(column.is_finite() & (column != 0)).abs().sort()
     if mixed or sizes.is_empty():
         return "General", 16 if mixed else 6
-    whole = (sizes == sizes.round()).all()
-    decimals = 0 if whole else min(max(4 - math.floor(math.log10(sizes[len(sizes) // 2])), 0), 14)
-    return "#,##0" + ("." + "0" * decimals) * bool(decimals), len(f"{sizes[-1]:,.{decimals}f}") + 1
+    most = min(max(4 - math.floor(math.log10(sizes[len(sizes) // 2])), 0), 14)
+    is_round = [sizes.is_close(sizes.round(each), rel_tol=1e-11) for each in range(most)]
+    decimals = next((each for each in range(most) if is_round[each].all()), most)
+    # A "?" leaves a last 0 blank, so a selected relativity shows as it was typed.
+    digits = ("0" * min(decimals, 2)).ljust(decimals, "?" if typed else "0")
+    return "#,##0" + f".{digits}" * bool(decimals), len(f"{sizes[-1]:,.{decimals}f}") + 1

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from polars_cred.common import arguments
+from polars_cred.diagnostics import Diagnostic
 from polars_cred.errors import DataError
 from polars_cred.results.keys.labels import as_text
 from polars_cred.results.keys.matching import plain_number
@@ -15,21 +16,24 @@ from polars_cred.results.relativities.table import PortfolioRelativities
 # A spreadsheet keeps 15 digits, so a relativity this close to the fit's was not edited.
 _SAME = 1e-12
 _SELECTED = pl.col("selected")
+# The workbook's column that tells which levels its relativities are measured against.
+BASE_COLUMN, BASE_MARK = "base_level", "yes"
+
+
+def marked_base(record: Record, selected: pl.DataFrame) -> dict[str, str]:
+    """The base levels that a table from the workbook marks, where all its portfolios agree."""
+    slopes = [term.name for part in record.each_part for term in part.predictor.slopes]
+    marked = _asked(selected, {}).filter("marked", ~pl.col("factor").is_in(slopes))
+    levels = marked.group_by("factor").agg(pl.col("level").unique()).rows()
+    return {name: each[0] for name, each in levels if len(each) == 1}
 
 
 def edited_rows(
     record: Record, portfolios: list[PortfolioRelativities], selected: pl.DataFrame
 ) -> list[pl.DataFrame]:
     """For each portfolio, the rows of its table that get a new relativity, as `selected`."""
-    arguments.require_columns(["factor", "level", "relativity"], selected.columns)
-    if not ((dtype := selected["relativity"].dtype).is_numeric() or dtype == pl.Null):
-        raise DataError(f"`relativity` is {dtype}, where numbers are needed.")
     by = {f"by_{index}": name for index, name in enumerate(record.by) if name in selected}
-    asked = pl.DataFrame(
-        {ours: as_text(selected[name]) for ours, name in by.items()}
-        | {name: as_text(selected[name]) for name in ("factor", "level")}
-        | {"selected": selected["relativity"].cast(pl.Float64)}
-    ).with_row_index("asked")
+    asked = _asked(selected, by)
     is_matched, edited = np.zeros(asked.height, dtype=bool), []
     # The base level of each factor, among the portfolios that the same selections hold for.
     base_levels: dict[tuple[str, ...], str] = {}
@@ -37,6 +41,8 @@ def edited_rows(
         keys = {ours: as_text(portfolio.keys[ours]).item() for ours in by}
         rows = _matched(asked.filter(pl.lit(True), **keys).drop(list(by)), portfolio.table)
         is_matched[rows["asked"]] = True
+        problem = "is the base level in the sheet, so pass the `base` that it was written with"
+        _refuse(rows.filter("marked", ~pl.col("is_base")), problem)
         for name, level in portfolio.table.filter("is_base").select("factor", "level").rows():
             if (
                 name in rows["factor"]
@@ -53,14 +59,30 @@ def edited_rows(
     return edited
 
 
+def _asked(selected: pl.DataFrame, by: dict[str, str]) -> pl.DataFrame:
+    arguments.require_columns(["factor", "level", "relativity"], selected.columns)
+    if not ((dtype := selected["relativity"].dtype).is_numeric() or dtype == pl.Null):
+        raise DataError(f"`relativity` is {dtype}, where numbers are needed.")
+    marks = selected.get_column(BASE_COLUMN, default=selected["level"].clear(selected.height))
+    return pl.DataFrame(
+        {ours: as_text(selected[name]) for ours, name in by.items()}
+        | {name: as_text(selected[name]) for name in ("factor", "level")}
+        | {"selected": selected["relativity"].cast(pl.Float64)}
+        | {"marked": as_text(marks).eq_missing(BASE_MARK)}
+    ).with_row_index("asked")
+
+
 def _matched(asked: pl.DataFrame, table: pl.DataFrame) -> pl.DataFrame:
-    table = table.with_row_index("row")
+    table, level = table.with_row_index("row"), pl.col("level")
     exact = asked.join(table, on=["factor", "level"])
-    # A spreadsheet turns the level 007, or 7.0, into the number 7.
-    number = plain_number(pl.col("level")).alias("number")
-    distinct = table.with_columns(number).unique(["factor", "number"], keep="none")
-    rest = asked.join(exact, on="asked", how="anti").with_columns(number).drop("level")
-    return pl.concat([exact, rest.join(distinct, on=["factor", "number"])], how="diagonal")
+    # A spreadsheet turns the level 007 into the number 7, and a midnight into a date. A slope's
+    # relativity is the same from any base value.
+    moment = level.str.replace(r"(:\d\d)\.0+$", "${1}").str.strip_suffix(" 00:00:00")
+    slope = level.str.extract(r"^(per (?:unit|year|[-.e\d]+(?: days)?)) from [-\d]")
+    plain = pl.coalesce(plain_number(level), slope, moment).alias("plain")
+    distinct = table.with_columns(plain).unique(["factor", "plain"], keep="none")
+    rest = asked.join(exact, on="asked", how="anti").with_columns(plain).drop("level")
+    return pl.concat([exact, rest.join(distinct, on=["factor", "plain"])], how="diagonal")
 
 
 def _edited(rows: pl.DataFrame, multiplies: bool) -> pl.DataFrame:
@@ -87,3 +109,18 @@ def _refuse_unknown(
     arguments.choice("factor", factor, table["factor"].unique(maintain_order=True).to_list())
     nearest = arguments.nearest(str(level), table.filter(factor=factor)["level"].head(5_000))
     raise DataError(f"The factor {factor!r} has no level {level!r}{where}.{nearest}")
+
+
+def ignored_edits(
+    selected: pl.DataFrame, before_and_after: list[PortfolioRelativities]
+) -> list[Diagnostic]:
+    """The rating sheet follows these columns of the workbook too, but a selection does not."""
+    cures = {"base_premium": "Pass `premium`.", "slope": "Edit the regressor's relativity instead."}
+    found = []
+    for name in (name for name in cures if name in selected):
+        own = pl.concat(each.table[name] for each in before_and_after).drop_nulls()
+        typed = selected[name].cast(pl.Float64, strict=False).drop_nulls().unique().to_numpy()
+        if not np.isclose(typed[:, None], np.unique(own), rtol=1e-9, atol=0).any(axis=1).all():
+            problem = f"The sheet's `{name}` is not the fit's, and only `relativity` is adopted."
+            found.append(Diagnostic(problem, cures[name]))
+    return found

@@ -21,7 +21,12 @@ from polars_cred.results.relativities.repricing import (
     with_changes,
     with_unknown_premium,
 )
-from polars_cred.results.relativities.selected_rows import edited_rows
+from polars_cred.results.relativities.selected_rows import (
+    BASE_COLUMN,
+    edited_rows,
+    ignored_edits,
+    marked_base,
+)
 from polars_cred.results.relativities.table import PortfolioRelativities
 from polars_cred.results.relativities.without_cells import summed
 from polars_cred.results.terms.term import TermShape
@@ -36,6 +41,8 @@ def selection(
     weight: Column | None,
 ) -> tuple[Record, list[Diagnostic]]:
     """The new fit, and the diagnostics that are due to the selection."""
+    if base is None and record.has_relativities:
+        base = marked_base(record, selected)
     portfolios = relativities(record, base, with_errors=False)
     selections = _Selections(record, portfolios)
     for portfolio, edited in zip(
@@ -54,6 +61,8 @@ def selection(
         parts, new = premiums.on_rows(record, _joined(record, parts), parts, premium, rows, weight)
     result = _joined(record, parts)
 
+    if BASE_COLUMN in selected:
+        new += ignored_edits(selected, portfolios + relativities(result, base, with_errors=False))
     new += broken_monotony(result)
     outdated = tuple(each.problem for each in broken_monotony(record))
     kept = [each for each in record.diagnostics or () if not each.problem.startswith(outdated)]

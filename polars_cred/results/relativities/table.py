@@ -14,7 +14,6 @@ from polars_cred.common import arguments
 from polars_cred.diagnostics import Diagnostic
 from polars_cred.numerics.arrays import Index
 from polars_cred.results.keys.labels import as_text, rows_in
-from polars_cred.results.keys.matching import plain_number
 from polars_cred.results.relativities.portfolio_tariff import PortfolioTariff
 from polars_cred.results.relativities.standard_errors import ErrorVariances, error_variances
 from polars_cred.results.terms.factors import PortfolioFactor
@@ -195,9 +194,7 @@ def _of_part(factor: _SharedFactor, index: int, link: Link) -> Iterator[pl.Serie
 def _with_bases(
     factors: Mapping[str, _SharedFactor], wanted: Mapping[str, Any], link: Link
 ) -> dict[str, _SharedFactor]:
-    rows = {
-        name: _base_row(name, each.levels, wanted.get(name), link) for name, each in factors.items()
-    }
+    rows = {name: _base_row(name, each, wanted.get(name), link) for name, each in factors.items()}
     levels, based = {name: factors[name].levels[row] for name, row in rows.items()}, {}
     for name, factor in factors.items():
         part = next(iter(factor.parts.values()))
@@ -205,17 +202,18 @@ def _with_bases(
     return based
 
 
-def _base_row(name: str, levels: pl.DataFrame, wanted: Any, link: Link) -> int:
+def _base_row(name: str, factor: _SharedFactor, wanted: Any, link: Link) -> int:
+    levels = factor.levels
     usable = (levels["effect"] > 0) | (not link.multiplies)
     if wanted is None:
         # Rounded, so that equal weights stay equal however their sums were taken.
         return (levels["weight"].round_sig_figs(12) * usable).arg_max() or 0
     values: Sequence[Any] = wanted if isinstance(wanted, tuple | list) else [wanted]
     text = ":".join(as_text(pl.Series([value])).item() for value in values)
-    row = levels["level"].index_of(text)
-    if row is None and isinstance(wanted, int | float):
-        same_number = levels.select(plain_number(pl.col("level")) == plain_number(pl.lit(text)))
-        row = same_number.to_series().index_of(True)
+    matches = (part.level_of(values) for part in factor.parts.values())
+    row = levels["level"].index_of(
+        text if text in levels["level"] else next(filter(None, matches), text)
+    )
     if row is None:
         nearest = arguments.nearest(text, levels["level"].head(5_000))
         raise ValueError(f"The factor {name!r} has no level {wanted!r} to be the base.{nearest}")

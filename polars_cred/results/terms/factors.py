@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import polars as pl
@@ -12,6 +12,7 @@ from polars_cred.common.frames import side_by_side
 from polars_cred.numerics.arrays import Index, Vector
 from polars_cred.results.cell_sums import row_column
 from polars_cred.results.keys.labels import joined_text, position_of, rows_in
+from polars_cred.results.keys.matching import matched_rows
 from polars_cred.results.prediction.checks import Unprotected
 from polars_cred.results.prediction.rows import PricedRows
 from polars_cred.results.terms.priors import EffectPrior, IndependentPrior
@@ -49,6 +50,15 @@ class PortfolioFactor:
     def seen_levels(self) -> int:
         """How many rows of `table` this fit has seen."""
         return int(self.rows.stop - self.rows.start)
+
+    def level_of(self, values: Sequence[Any]) -> str | None:
+        """The level that `predict` would give a risk with these values in the term's columns."""
+        keys = [key.alias("key")[self.rows] for key in self.term.keys[-len(self.term.columns) :]]
+        try:
+            row = matched_rows(keys, [pl.Series([value]) for value in values]).item()
+        except ValueError:
+            return None
+        return None if row is None else str(self.table["level"][row])
 
     def with_levels(self, levels: pl.DataFrame) -> "PortfolioFactor":
         """With a row for each of these, by `level` and `position`, that it does not have yet."""
