@@ -190,11 +190,59 @@ def test_object_storage(client, bucket):
     assert_close(fit.table, model.estimate(portfolio(0)))
 
 
-def test_the_environment_can_name_the_store(bucket, monkeypatch):
-    for name, value in bucket[1].items():
-        monkeypatch.setenv(name.upper(), value)
-    options = store_of("s3://extracts/a", None).__reduce__()[1][0]
-    assert options["endpoint_override"] == bucket[1]["aws_endpoint_url"]
+@pytest.mark.parametrize(
+    ("variables", "in_profile", "given", "expected"),
+    [
+        ({"AWS_ENDPOINT_URL": 1}, None, None, 1),
+        ({"AWS_ENDPOINT_URL_S3": 1}, None, None, 1),
+        ({}, 1, None, 1),
+        ({"AWS_ENDPOINT_URL": 1}, 2, 3, 3),
+        # Where Polars could go either way, it lists the files itself.
+        ({"AWS_ENDPOINT_URL": 1, "AWS_ENDPOINT_URL_S3": 2}, None, None, None),
+        ({"AWS_ENDPOINT_URL": 1}, 2, None, None),
+        ({"AWS_ENDPOINT_URL_S3": 1}, None, 2, None),
+    ],
+)
+def test_the_listing_is_given_polars_endpoint_or_left_to_polars(
+    variables, in_profile, given, expected, monkeypatch, tmp_path
+):
+    url = "http://127.0.0.1:{}".format
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    (tmp_path / "config").write_text(
+        f"[default]\nendpoint_url = {url(9)}\n[profile work]\n"
+        + f"endpoint_url = {url(in_profile)}" * bool(in_profile)
+    )
+    files = dict.fromkeys(
+        ["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"], str(tmp_path / "config")
+    )
+    for name, value in {name: url(port) for name, port in variables.items()}.items():
+        monkeypatch.setenv(name, value)
+    for name, value in (files | {"AWS_PROFILE": "work"}).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr("pyarrow.fs.S3FileSystem", dict)
+    options = {"aws_region": "us-east-1"} | ({"aws_endpoint_url": url(given)} if given else {})
+    store = store_of("s3://extracts/a", options)
+    assert (store and store["endpoint_override"]) == (expected and url(expected))
+
+
+def test_an_empty_object_named_like_its_folder_hides_no_column(bucket):
+    (store, options), part = bucket, io.BytesIO()
+    pl.DataFrame({"loss": [1.0]}).write_parquet(part)
+    store.put_object(Bucket="extracts", Key="marked", Body=b"")
+    store.put_object(Bucket="extracts", Key="marked/year=2020/0.parquet", Body=part.getvalue())
+    for path in "s3://extracts/marked/", "s3://extracts/marked":
+        assert rows_of(path, options).rows(named=True) == [{"loss": 1.0, "year": 2020}]
+
+
+def test_a_failed_fit_leaves_the_clients_other_work_alone(tmp_path, client):
+    portfolio(0).write_parquet(tmp_path / "a.parquet")
+    mine = client.submit(abs, -7)
+    with pytest.raises(ValueError, match="rsik"):
+        cred.fit_distributed(
+            cred.Multiplicative("rsik", loss="claims"), tmp_path, client, rows_per_task=20
+        )
+    assert client.submit(abs, mine, pure=False).result(timeout=20) == 7
 
 
 def test_warnings_from_prepare_reach_the_caller(tmp_path, client):

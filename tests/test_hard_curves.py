@@ -151,3 +151,29 @@ def test_two_sets_of_variances_that_lead_to_each_other_do_not_stop_the_fit():
     fit = fitted(sample._replace(rows=rows), factors=["age", "car"], smooth=["age", "car"])
     assert fit.parameter("iterations") < 150
     assert fit.predict(rows)["estimate"].dot(rows["weight"]) == close(rows["loss"].sum(), 1e-6)
+
+
+@pytest.mark.parametrize("shape", [{"smooth": "x"}, {"monotone": {"x": "increasing"}}])
+@pytest.mark.parametrize("scale", [lambda z: np.sinh(3 * z), lambda z: np.exp(2 * z + 8) - 500])
+def test_a_skewed_factor_with_negative_values(scale, shape):
+    random = np.random.default_rng(0)
+    z = random.normal(size=30_000)
+    sample = hard_curves.counts(random, 0.2 * np.exp(0.3 * z), 1.0, x=scale(z))
+    priced = fitted(sample, **shape).predict(sample.rows)
+    assert ((priced["estimate"] / priced["truth"]).log() ** 2).mean() < 0.06**2
+
+
+def test_neither_a_lone_common_value_nor_a_thin_code_keeps_its_luck():
+    random, x = np.random.default_rng(0), np.r_[np.arange(3_000) % 300, [150] * 60, [-1] * 10]
+    rows = pl.concat(
+        hard_curves.counts(random, 0.1, 1.0, x=x).rows.with_columns(seed=seed) for seed in range(25)
+    )
+    fit = fitted(hard_curves.Sample(rows), factors="x", smooth="x", off_curve={"x": -1}, by="seed")
+    assert fit.table.filter(x=150)["estimate"].is_between(0.07, 0.14).all()
+    assert fit.table.filter(x=-1)["estimate"].is_between(0.06, 0.25).all()
+
+
+def test_a_code_off_the_curve_is_no_default_base_and_may_be_given_as_text():
+    rows = with_unknown_ages(0).with_columns(day=pl.col("age").cast(pl.Date))
+    model = cred.Multiplicative("day", smooth="day", off_curve={"day": "1970-01-01"}, loss="claims")
+    assert model.fit(rows).relativities()["relativity"][0] > 2

@@ -1,10 +1,21 @@
 """Held-out estimates and cross-validation."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
 from cases import CASES
-from support import assert_close, close, counting_source, portfolio, quietly
+from support import (
+    assert_close,
+    close,
+    counting_source,
+    example,
+    portfolio,
+    quietly,
+    shared_file,
+    through_libreoffice,
+)
 
 import polars_cred as cred
 
@@ -128,3 +139,14 @@ def test_folds_warn_that_they_cannot_price_drift():
     model = cred.Evolutionary("state", ratio="average_claim", weight="claims", period="quarter")
     with pytest.warns(cred.CredibilityWarning, match="Use `backtest`"):
         cred.datasets.hachemeister().cred.held_out(model, folds=2)
+
+
+def test_the_filed_belgian_tariff_keeps_its_gain_in_under_twenty_pages(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    with quietly():
+        example("filed_tariff").main(shared_file("data/belgian_motor.parquet").parent)
+    assert int(re.search(r"keeps (\d+)%", capsys.readouterr().out)[1]) >= 95
+    (printed,) = through_libreoffice([tmp_path / "filing.xlsx"], "pdf")
+    assert 10 < len(re.findall(rb"/Type\s*/Page\b", printed.read_bytes())) < 20

@@ -1,11 +1,13 @@
 """Tables of effects over two factors: those that are named, and those that the search finds."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 import pytest
 from dense import centred, early, indicators, penalised, walk
 from motor import COUNTS, FULL, ROWS
-from support import close, quietly
+from support import close, quietly, real_data
 
 import polars_cred as cred
 
@@ -106,3 +108,12 @@ def test_rows_that_share_a_policy_give_no_false_pair():
     model = cred.Multiplicative(list(spans), smooth=["age", "car"], interactions=3, loss="claims")
     with quietly():
         assert list(model.fit(panel).levels) == list(spans)
+
+
+def test_one_large_claim_gives_no_pair_and_a_named_pair_warns_of_it():
+    rows = real_data("ohlsson_motorcycle").filter(pl.col("duration") > 0)
+    ages, costs = ["agarald", "fordald"], {"loss": "skadkost", "weight": "duration", "power": 1.5}
+    model = partial(cred.Multiplicative, [*ages, "kon", "zon", "mcklass"], smooth=ages, **costs)
+    assert "fordald:kon" not in model(interactions=3).fit(rows).levels
+    with pytest.warns(cred.CredibilityWarning, match="few large.*fordald=48, kon='K'"):
+        model(interactions=[("fordald", "kon")]).fit(rows)

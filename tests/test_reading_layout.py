@@ -172,3 +172,89 @@ def test_times_of_day_in_either_calendar(tmp_path, date_1904):
     table = cred.read_experience(tmp_path / "a.xlsx")
     assert table["at"].to_list() == [datetime.timedelta(0), datetime.timedelta(hours=18)]
     assert table["born"].to_list() == days
+
+
+def fleets(seed):
+    """Groups of one to five years."""
+    random = np.random.default_rng(seed)
+    sizes = [3, 1, *random.integers(1, 6, 4)]
+    keys = [(f"F{fleet}", 2020 + year) for fleet, size in enumerate(sizes) for year in range(size)]
+    rows = pl.DataFrame(keys, ["fleet", "year"], orient="row")
+    return rows.with_columns(
+        cars=random.integers(10, 90, len(keys)), paid=random.integers(500, 90_000, len(keys))
+    )
+
+
+def with_sums(rows, key, label, *, on_top=False, complete=False):
+    parts = []
+    for (name,), part in rows.group_by(key, maintain_order=True):
+        year = pl.max("year") if complete else pl.lit(None, pl.Int64)
+        total = part.select(
+            pl.lit(label.format(name)).alias("fleet"), year.alias("year"), pl.sum("cars", "paid")
+        )
+        parts += [total, part] if on_top else [part, total]
+    return pl.concat(parts)
+
+
+@pytest.mark.parametrize("on_top", [False, True])
+@pytest.mark.parametrize("label", ["{} Ergebnis", "{} 合計", "", "{} Total"])
+def test_subtotals_with_an_empty_cell_are_left_out_whatever_their_label(read, label, on_top):
+    for seed in range(3):
+        rows = fleets(seed)
+        grand = f"Kaikki,,{rows['cars'].sum()},{rows['paid'].sum()}\n" * (seed > 0)
+        with pytest.warns(cred.CredibilityWarning, match="Left out"):
+            table = read(with_sums(rows, "fleet", label, on_top=on_top).write_csv() + grand)
+        assert table.equals(rows)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_complete_rows_that_add_up_are_named_whatever_their_label(read, seed):
+    rows = fleets(seed)
+    with pytest.warns(cred.CredibilityWarning, match="adds up like a total.*F0 yht"):
+        read(with_sums(rows, "fleet", "{} yht", complete=True).write_csv())
+    every = rows.select("fleet").unique().join(pl.DataFrame({"year": [1, 2, 3]}), how="cross")
+    every = every.hstack(rows.select("cars", "paid").sample(18, with_replacement=True, seed=seed))
+    yearly = with_sums(every, "year", "Countrywide", complete=True).sort("fleet")
+    with pytest.warns(cred.CredibilityWarning, match="adds up like a total.*Countrywide"):
+        assert read(yearly.write_csv()).height == 21
+
+
+def test_subtotals_are_found_far_down_a_long_file(read):
+    random = np.random.default_rng(0)
+    rows = pl.DataFrame({"fleet": np.repeat(["a", "b", "c"], 4_000), "year": 2020})
+    rows = rows.with_columns(
+        cars=random.integers(1, 9, 12_000), paid=random.integers(1, 999, 12_000)
+    )
+    with pytest.warns(cred.CredibilityWarning, match="adds up like a total: line 4,002"):
+        read(with_sums(rows, "fleet", "{}", complete=True).write_csv())
+
+
+@pytest.mark.parametrize(
+    "last",
+    ["C4,2023-04-15,hit a parked car,", "C4,,hit a parked car,", "Acme Road Haulage,,,"],
+)
+def test_last_rows_without_figures_are_data(read, last):
+    text = f"claim,date,cause,paid\nC 1,2023-01-15,fire,10\nC2,2023-02-15,theft,100\n{last}\n"
+    assert read(text).height == 3
+    with pytest.warns(cred.CredibilityWarning, match="1 row of notes"):
+        assert read(f"{text}\nAll figures are provisional,,,\n").height == 3
+
+
+def test_a_header_of_years_under_a_title_of_several_cells(read):
+    table = "fleet,2021,2022,2023\nA,100,200,300\nB,50,70,120\n"
+    assert read(f"Fleet losses,Acme,EUR,\n{table}").columns == ["fleet", "2021", "2022", "2023"]
+    with pytest.raises(cred.DataError, match="could be the header"):
+        read(f"Fleet losses,Acme,EUR,draft\n{table}")
+    assert read("policy,start,end\nA,2019,2021\nB,2020,2024\n").height == 2
+
+
+def test_a_title_with_a_date_above_an_aligned_table(read):
+    title = "Lapses (yearly 1x1), \tLast revised: 07 Mar 2024;  Method notes: v2\n\n"
+    body = "".join(f"  2020 {age:6} {age * age + 0.25:9}\n" for age in range(20, 30))
+    assert read(f"{title}  Year    Age     Lives\n{body}").columns == ["Year", "Age", "Lives"]
+
+
+@pytest.mark.parametrize("form", ["{}.00", "{},0", "{:,}", "{:,.2f}", "lives {}.00"])
+def test_years_that_took_a_number_format_are_periods(form):
+    wide = pl.DataFrame({"age": [60]} | {form.format(year): [5] for year in (1999, 2000, 2001)})
+    assert wide.cred.from_wide("lives")["period"].to_list() == [1999, 2000, 2001]

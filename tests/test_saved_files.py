@@ -6,7 +6,7 @@ import zipfile
 
 import polars as pl
 import pytest
-from support import FIXTURES, close, quietly
+from support import FIXTURES, assert_sheet_prices, close, quietly
 
 import polars_cred as cred
 
@@ -59,7 +59,7 @@ def test_format_2_predictions_over_time_still_work(name):
     assert fit.plot().to_dict()["title"]
 
 
-def test_a_format_3_selection_with_a_curve_a_map_and_an_interaction_still_opens():
+def test_a_format_3_selection_with_a_curve_a_map_and_an_interaction_still_opens(tmp_path):
     fit = cred.load(FIXTURES / "format-3" / "selected.cred")
     saved = pl.read_csv(FIXTURES / "format-3" / "predictions.csv")
     with quietly():
@@ -68,6 +68,7 @@ def test_a_format_3_selection_with_a_curve_a_map_and_an_interaction_still_opens(
     assert table.filter(factor="sex")["relativity"].to_list() == close([1, 1.25])
     assert {"age", "zone", "age:sex"} <= set(table["factor"])
     assert (table["indicated"].count(), table["std_error"].count() > 0) == (table.height, True)
+    assert_sheet_prices([(fit, saved.head(2))], tmp_path)
 
 
 @pytest.mark.parametrize("name", ["selected", "selected-without-cells"])

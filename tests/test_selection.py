@@ -31,7 +31,7 @@ def test_selections_change_their_own_rows_and_keep_the_premium(tmp_path):
         edit = (
             (pl.col("level").is_in(["m", "20"]) & pl.col("factor").is_in(["sex", "age"]))
             | (pl.col("factor") == "year")
-            | ((pl.col("factor") == "age:sex") & pl.col("level").str.contains("up to.*m"))
+            | ((pl.col("factor") == "age:sex") & pl.col("level").str.contains("^18:m"))
         )
         wanted = before.with_columns(relativity=pl.when(edit).then(1.25).otherwise("relativity"))
         fit.with_relativities(wanted, {"sex": "f", "age": 50}).save(tmp_path / "fit")
@@ -111,3 +111,9 @@ def test_one_selection_for_all_portfolios_needs_one_base():
         fit.with_relativities(selected)
     rates = fit.with_relativities(selected, base={"sex": "f"}).table["estimate"]
     assert (rates[1::2] / rates[::2]).to_list() == close([1.5, 1.5])
+
+
+def test_rows_with_a_mistyped_level_warn_as_in_predict():
+    fit, rows = PRODUCT.fit(ROWS), ROWS.with_columns(pl.col("sex").replace("f", "F"))
+    with pytest.warns(cred.CredibilityWarning, match="'F', a fitted label but for its case"):
+        fit.with_relativities(chosen(("sex", "m", 1.2)), rows=rows, weight="years")

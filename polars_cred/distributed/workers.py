@@ -73,7 +73,9 @@ def on_workers(client: Any, tasks: Sequence[Callable[[], Shard]]) -> Iterator[On
         shards.start(tasks)
         yield shards
     finally:
-        client.cancel(list(futures))
+        # `cancel` can trip the scheduler, which then drops the client and all its other work.
+        for future in list(futures):
+            future.release()
 
 
 def _packed(function: Callable[..., Any]) -> bytes:

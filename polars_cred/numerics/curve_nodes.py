@@ -21,6 +21,8 @@ _MOST_KNOTS = 100
 # Between knots, a value departs from the curve only if it has this many observations and this
 # share of the weight. Otherwise a sum insured would remember one policy's luck.
 _LEAST_OBSERVATIONS, _LEAST_SHARE = 50, 1 / 2_000
+# Fewer departures than this could not show their own variance.
+_LEAST_DEPARTURES = 10
 PARTS = ("own", "line", "walk", "bend", "early", "off")
 
 
@@ -61,7 +63,8 @@ class CurveNodes:
             is_knot[seen[knots.knots_among(share, weight[seen], _MOST_KNOTS)]] = True
             if may_depart and len(seen) > _MOST_KNOTS:
                 heavy = np.round(weight[seen] / weight[seen].sum(), 12) >= _LEAST_SHARE
-                departs[seen] = heavy & (n[seen] >= _LEAST_OBSERVATIONS)
+                heavy &= n[seen] >= _LEAST_OBSERVATIONS
+                departs[seen] = heavy & (heavy.sum() >= _LEAST_DEPARTURES)
         return cls(levels.owner, position, weight, shift[levels.owner], is_off, is_knot, departs)
 
     @cached_property

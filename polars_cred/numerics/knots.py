@@ -16,13 +16,17 @@ from polars_cred.numerics.ordering import on_scale
 _MORE_EVEN = 0.1
 # The stretch of the range at its start is this many times that at its end.
 _EARLY = 50
+# Knots count as crowded if one lies this far from where even spacing would put it.
+_CROWDED = 0.3
 
 
 def log_shift(values: Vector) -> float:
     """What is added to these distinct values before their logarithm is taken. NaN: take none."""
-    if len(values) < 3 or values[0] < 0:
+    if len(values) < 3:
         return np.nan
-    shift, ranks = 0.0 if values[0] > 0 else float(values[1]), np.linspace(0, 1, len(values))
+    # A lowest value of 0 or less is moved up to the size of the gap above it.
+    shift = 0.0 if values[0] > 0 else float(values[1] - 2 * values[0])
+    ranks = np.linspace(0, 1, len(values))
     plain, logged = (np.abs(shares(values, each) - ranks).max() for each in (np.nan, shift))
     return shift if logged < plain - _MORE_EVEN else np.nan
 
@@ -61,7 +65,12 @@ def curve_parts(share: Vector, values: int) -> dict[str, Array]:
         straight = np.linalg.qr(np.column_stack([np.ones_like(share), share]))[0]
         beside = np.eye(len(share)) - straight @ straight.T
         parts["bend"] = _scaled(beside @ (lesser**2 * (3 * greater - lesser) / 6) @ beside)
-        parts["early"] = _scaled(_centred(np.minimum.outer(early(share), early(share))))
+        # Where even the knots crowd together, as between two long tails, change is fast there.
+        ranks = np.linspace(0, 1, len(share))
+        crowd = values > len(share) and np.abs(share - ranks).max() > _CROWDED
+        parts["early"] = _scaled(
+            _centred(np.minimum.outer(*[ranks if crowd else early(share)] * 2))
+        )
     return parts
 
 

@@ -40,7 +40,8 @@ def find_totals(body: Grid, columns: list[Column]) -> pl.Series:
     look = pl.DataFrame(marks).hash_rows().to_numpy() if (odd := gaps | worded).any() else odd
     for kind in pl.Series(look[odd & (tried | worded)]).value_counts(sort=True)[:8, 0]:
         alike = odd & (look == kind)
-        adds_up[alike], is_sure = _together(body, figures, alike, totals, worded[alike].any())
+        gone = totals | (odd & last)  # Such a last row may be the grand total.
+        adds_up[alike], is_sure = _together(body, figures, alike, gone, worded[alike].any())
         totals |= adds_up & alike & is_sure
     # "Total" is also a fleet, and a kind of claim. But their rows are complete.
     totals |= named & (gaps | last)

@@ -42,6 +42,8 @@ def curve(alt: Any, name: str, rows: pl.DataFrame, record: Record, is_smooth: bo
                 "label:O", scale=alt.Scale(type="point", domain=rows["label"].to_list()), axis=axis
             )
         if dtype.is_temporal():
+            span = np.ptp(rows["position"].to_numpy()) / _MILLISECONDS_A_DAY
+            axis.format = "%b %Y" if span > 365 else "%e %b %Y" if span > 10 else "%e %b %H:%M"
             return alt.X("position:T", scale=alt.Scale(type="utc", padding=8), axis=axis)
         low, middle, high = np.quantile(rows["position"].to_numpy(), [0, 0.5, 1])
         skewed = low > 0 and high > 10 * middle
@@ -67,10 +69,11 @@ def curve(alt: Any, name: str, rows: pl.DataFrame, record: Record, is_smooth: bo
     )
     colour, shape = common.marks(alt, series)
     line = "complement" if rows["complement"].count() else "relativity"
+    band = levels.mark_area(color=BLUE, opacity=0.18)
+    if not is_smooth:
+        band = levels.mark_rule(color=BLUE, opacity=0.3, strokeWidth=3)
     layers = [
-        levels.mark_area(color=BLUE, opacity=0.18).encode(
-            x(False), alt.Y("lower:Q", **y), alt.Y2("upper:Q")
-        ),
+        band.encode(x(False), alt.Y("lower:Q", **y), alt.Y2("upper:Q")),
         *[levels.mark_line(color=BLUE, strokeWidth=1.5).encode(x(False), alt.Y(f"{line}:Q", **y))]
         * is_smooth,
         points.mark_point(filled=True, size=45 if rows.height < 30 else 16, opacity=0.8).encode(

@@ -18,7 +18,7 @@ from polars_cred.handover import summary
 from polars_cred.handover.workbook.formulas import add_formulas
 from polars_cred.handover.workbook.glossary import COLUMNS, column_meanings, meanings
 from polars_cred.handover.workbook.rating import SHEET_NAMES, Rating
-from polars_cred.handover.workbook.writer import LINE, MOST_ROWS, Sheet, Writer
+from polars_cred.handover.workbook.writer import HIGHEST_ROW, LINE, MOST_ROWS, Sheet, Writer
 from polars_cred.results.effects import table_with_effects
 from polars_cred.results.keys.labels import natural_order, portfolio_of_rows
 from polars_cred.results.record import Record
@@ -203,7 +203,8 @@ def _summary(
         writer.cell(sheet, row, 0, heading, writer.format(bold=True, valign="top"))
         for entry in entries:
             # A spreadsheet does not always fit a row to its wrapped text.
-            sheet.set_row(row, min(LINE * max(len(textwrap.wrap(entry, _TEXT_WIDTH - 5)), 1), 409))
+            lines = max(len(textwrap.wrap(entry, _TEXT_WIDTH - 5)), 1)
+            sheet.set_row(row, min(LINE * lines, HIGHEST_ROW))
             writer.cell(sheet, row, 1, entry, writer.format(text_wrap=True, valign="top"))
             row += 1
         row += 1

@@ -16,8 +16,10 @@ MOST_ROWS, _MOST_CHARACTERS = 1_048_576, 32_767
 _DIGITS, _FIRST_YEAR = 15, 1901
 # A wider table, in characters, is printed across the page.
 _PORTRAIT = 100
-# The height of a line of text, in points.
-LINE = 15
+# Longer text than this is wrapped.
+_WIDEST = 90
+# The height of a line of text, and of Excel's highest row, in points.
+LINE, HIGHEST_ROW = 15, 409
 _HEADER = {"bold": True, "font_color": "white", "bg_color": "#1f5fa8", "text_wrap": True}
 
 
@@ -94,20 +96,23 @@ class Writer:
             else _exact(each.alias("key")).alias(each.name)
             for index, each in enumerate(table)
         ]
-        styles, widths = [], []
+        styles, widths, wrapped = [], [], []
         for index, column in enumerate(columns):
             pattern, width = _appearance(
                 column.alias("values"),
                 mixed=index < source.keys or column.name == "value",
                 typed=column.name == "relativity",
             )
-            widths.append(
-                min(max(width, max(map(len, column.name.split()), default=0) + 3), 90) + 2
-            )
+            longest_word = max(map(len, column.name.split()), default=0)
+            widths.append(min(max(width, longest_word + 3), _WIDEST) + 2)
             sheet.set_column(index, index, widths[-1])
             # Text would otherwise run into the numbers on its left.
-            indent = {"indent": 1} if index and not column.dtype.is_numeric() else {}
-            styles.append(self.format(num_format=pattern, **indent))
+            indent = (
+                {"align": "left", "indent": 1} if index and not column.dtype.is_numeric() else {}
+            )
+            wraps = width > _WIDEST
+            styles.append(self.format(num_format=pattern, text_wrap=wraps, valign="top", **indent))
+            wrapped += [index] * wraps
         if sum(widths) > _PORTRAIT:
             sheet.set_landscape()
         lines = (len(textwrap.wrap(c.name, w - 2)) for c, w in zip(columns, widths, strict=True))
@@ -119,6 +124,10 @@ class Writer:
         )
         formulas = [source.formulas.get(name) for name in table.columns]
         for row, values in enumerate(zip(*(column.to_list() for column in columns), strict=True)):
+            if wrapped:
+                # A spreadsheet does not always fit a row to its wrapped text.
+                height = max(len(textwrap.wrap(str(values[i]), _WIDEST - 5)) for i in wrapped)
+                sheet.set_row(row + 1, min(LINE * max(height, 1), HIGHEST_ROW))
             for index, (value, formula) in enumerate(zip(values, formulas, strict=True)):
                 if value is not None:
                     text = formula and formula(row)

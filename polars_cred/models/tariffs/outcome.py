@@ -8,15 +8,17 @@ import numpy as np
 import polars as pl
 
 from polars_cred.estimation.contract import Dates, FitContents, Parameter
+from polars_cred.estimation.large_observations import are_counts, signs_of_counts
 from polars_cred.models.tariffs.cells.blocks import level_column
-from polars_cred.models.tariffs.cells.cells import Cells
+from polars_cred.models.tariffs.cells.cells import Cells, ObservationSums
 from polars_cred.models.tariffs.cells.tariff_cells import TariffCells
 from polars_cred.models.tariffs.solver.portfolios import Problem, solve_portfolios
 from polars_cred.models.tariffs.solver.solution import Solution
 from polars_cred.models.tariffs.solver.structures import TariffStructure
 from polars_cred.models.tariffs.terms import regressors
 from polars_cred.models.tariffs.terms.term import Term, TermResult, Value
-from polars_cred.numerics.arrays import Vector
+from polars_cred.numerics.arrays import Mask, Vector
+from polars_cred.numerics.segments import ratio
 from polars_cred.results.record import Predictor
 from polars_cred.results.terms.lookups import Lookup
 from polars_cred.shards import batches
@@ -74,6 +76,14 @@ class Outcome:
         return np.where(self.portfolios["loss"] > 0, self.dispersion, np.nan)
 
     @cached_property
+    def has_counts(self) -> Mask:
+        """The portfolios whose losses look like claim counts, of which none outweighs the rest."""
+        solution, structure = self.solution, self.structure
+        signs = self.cells.by_portfolio(lambda batch: signs_of_counts(batch["loss"]))
+        relative = ratio(solution.within, solution.collective ** (not structure.multiplies))
+        return np.asarray(are_counts(signs, relative) & (structure.power <= 1))
+
+    @cached_property
     def results(self) -> list[TermResult]:
         return [term.result(self.solution) for term in self.terms]
 
@@ -108,3 +118,18 @@ class Outcome:
         return batches.highest(
             self.cells.shards, lambda b: {"score": score(b)} | {n: b[n] for n in names}, count
         )
+
+
+def squared_scores(batch: Batch, structure: TariffStructure) -> Vector:
+    """For each cell, Σ (w (X − f) f^(1−p))² over its observations."""
+    rate = np.nan_to_num(batch["rate"])
+    if "w_w" in batch:
+        loss_loss = batch["loss_loss"]
+        scores = np.maximum(loss_loss - 2 * rate * batch["w_loss"] + rate**2 * batch["w_w"], 0)
+        # What is left of far larger terms is rounding.
+        scores *= scores > 1e-10 * loss_loss
+    else:
+        scores = ratio(batch["w"], batch["n"]) * ObservationSums.of(batch).squares_about(rate)
+    if not structure.multiplies or structure.power == 1:
+        return np.asarray(scores)
+    return ratio(scores, np.where(rate > 0, rate, 1) ** (2 * structure.power - 2))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_cred.models.tariffs.cells.blocks import level_column
-from polars_cred.models.tariffs.outcome import Outcome
+from polars_cred.models.tariffs.outcome import Outcome, squared_scores
 from polars_cred.models.tariffs.terms.interaction import Interaction
 from polars_cred.models.tariffs.terms.monotone import Monotone
 from polars_cred.models.tariffs.terms.sides import FactorSide
@@ -19,6 +19,7 @@ from polars_cred.numerics import design, knots
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
 from polars_cred.numerics.mixed_model import MixedModel, likeliest
 from polars_cred.numerics.products import product
+from polars_cred.numerics.segments import ratio
 from polars_cred.shards import batches
 from polars_cred.shards.batches import Batch
 from polars_cred.shards.lookups import two_way_sums
@@ -28,6 +29,7 @@ from polars_cred.shards.store import Shard
 _LEAST_GAIN = 3.0
 # From this many pairs on, most are taken to have no interaction, and so show how large chance is.
 _MANY_PAIRS = 6
+_SUMMED = ("working", "residual", "scatter")
 
 
 def found_in(outcome: Outcome, most: int) -> list[Interaction]:
@@ -85,6 +87,8 @@ class _Table(NamedTuple):
     # From the table's effects to the two factors' effects that make up for them.
     margins: Array
     to_margins: Array
+    # The information again, from the observations' squared residuals in place of their expectation.
+    scatter: Array
 
     def chi_square(self) -> float:
         """For each of its degrees of freedom. Chance alone gives about 1."""
@@ -112,11 +116,13 @@ class _PairSearch:
         self.found: dict[tuple[int, int], tuple[Vector, Vector]] = {}
         names, scale = ["portfolio", "w", "wx", *map(level_column, coarse)], outcome.solution.scale
 
+        structure, has_amounts = outcome.structure, ~outcome.has_counts
+
         def informing(shard: Shard) -> Shard:
-            rate = shard["rate"] / Batch.whole(shard).spread(scale)
-            return batches.filtered(
-                {n: shard[n] for n in names} | {"rate": rate}, shard["working"] > 0
-            )
+            batch = Batch.whole(shard)
+            own = {"rate": shard["rate"] / batch.spread(scale)}
+            own["scatter"] = squared_scores(batch, structure) * batch.spread(has_amounts)
+            return batches.filtered({n: shard[n] for n in names} | own, shard["working"] > 0)
 
         self._shards = outcome.cells.shards.map(informing)
         self._set_rates(lambda batch: batch["rate"])
@@ -149,10 +155,11 @@ class _PairSearch:
         model, _ = likeliest(start, free, enough=1e-2, most=20)
         effects = model.effects
         self.found[pair, place] = np.clip(effects, -1, 1), model.variances
-        self._effects[pair, place] = effects - product(
-            table.margins, product(table.to_margins, effects)
-        )
-        return float(-model.criterion / 2)
+        net = effects - product(table.margins, product(table.to_margins, effects))
+        self._effects[pair, place] = net
+        # A table that rests on one large claim has a scatter as large as its gain.
+        seen, due = (net @ product(each, net) for each in (table.scatter, table.information))
+        return float(-model.criterion / 2 / max(float(ratio(seen, due)), 1))
 
     def take_out(self, pair: int, places: Mask) -> None:
         (down, across), structure = self._pairs[pair], self._structure
@@ -188,14 +195,14 @@ class _PairSearch:
 
     def _sums(self, pair: int) -> tuple[Index, Index, Array]:
         down, across = (side.axis for side in self._pairs[pair])
-        return two_way_sums(self._shards, down, across, lambda b: [b["working"], b["residual"]])
+        return two_way_sums(self._shards, down, across, lambda b: [b[name] for name in _SUMMED])
 
     def _table(self, pair: int, place: int, sums: tuple[Index, Index, Array]) -> _Table:
         (down, across), (rows, columns, values) = self._pairs[pair], sums
         own = slice(*np.searchsorted(down.basis.owner[rows], [place, place + 1]))
         basis = down.basis.crossed(across.basis, rows[own], columns[own])
         basis = basis.of_levels(slice(None), np.array([place]))
-        weight, residual = values[:, own] / self._noise[place]
+        weight, residual, scatter = values[:, own] / self._noise[place]
         information, score = basis.squares(weight), basis.by_node(residual)[0]
         height, width = down.basis.sizes[place], across.basis.sizes[place]
         margins = np.hstack(
@@ -204,6 +211,5 @@ class _PairSearch:
         cross = product(margins.T, information)
         to_margins = product(design.inverse_where_known(product(cross, margins)), cross)
         left = information - product(cross.T, to_margins)
-        return _Table(
-            left, score - product(to_margins.T, product(margins.T, score)), margins, to_margins
-        )
+        score -= product(to_margins.T, product(margins.T, score))
+        return _Table(left, score, margins, to_margins, basis.squares(scatter / self._noise[place]))

@@ -86,7 +86,8 @@ def as_labels(given: pl.Series, key: pl.Series, whose: str) -> pl.Series:
     )
     try:
         found = known.cast(dtype).gather(matched_rows([known.alias(name)], [given]))
-        own = pl.select(_convert(pl.lit(given), given.dtype, dtype)).to_series()
+        via = pl.Datetime("us") if dtype == pl.Date and is_text(given.dtype) else dtype
+        own = pl.select(_convert(pl.lit(given), given.dtype, via).cast(dtype)).to_series()
     except (DataError, pl.exceptions.PolarsError):
         raise refusal from None
     if given.dtype.is_float() and dtype.is_integer():

@@ -1,6 +1,8 @@
 """Match the user's table of selections with the rows of a fit's relativities."""
 
-from typing import NoReturn
+import re
+from datetime import datetime
+from typing import Any, NoReturn
 
 import numpy as np
 import polars as pl
@@ -20,12 +22,19 @@ _SELECTED = pl.col("selected")
 BASE_COLUMN, BASE_MARK = "base_level", "yes"
 
 
-def marked_base(record: Record, selected: pl.DataFrame) -> dict[str, str]:
-    """The base levels that a table from the workbook marks, where all its portfolios agree."""
-    slopes = [term.name for part in record.each_part for term in part.predictor.slopes]
-    marked = _asked(selected, {}).filter("marked", ~pl.col("factor").is_in(slopes))
-    levels = marked.group_by("factor").agg(pl.col("level").unique()).rows()
-    return {name: each[0] for name, each in levels if len(each) == 1}
+def marked_base(record: Record, selected: pl.DataFrame) -> dict[str, Any]:
+    """The base that a table from the workbook shows, where all its portfolios agree."""
+    if BASE_COLUMN not in selected:
+        return {}
+    slopes = {term.name: term for part in record.each_part for term in part.predictor.slopes}
+    shown = _asked(selected, {}).filter(pl.col("marked") | pl.col("factor").is_in(list(slopes)))
+    base: dict[str, Any] = {}
+    for name, (level, *others) in shown.group_by("factor").agg(pl.col("level").unique()).rows():
+        if not others and name not in slopes:
+            base[name] = level
+        elif not others and (value := re.fullmatch(r"per .* from ([-\d].*)", level)):
+            base[name] = (datetime.fromisoformat if slopes[name].is_date else float)(value[1])
+    return base
 
 
 def edited_rows(
@@ -75,11 +84,9 @@ def _asked(selected: pl.DataFrame, by: dict[str, str]) -> pl.DataFrame:
 def _matched(asked: pl.DataFrame, table: pl.DataFrame) -> pl.DataFrame:
     table, level = table.with_row_index("row"), pl.col("level")
     exact = asked.join(table, on=["factor", "level"])
-    # A spreadsheet turns the level 007 into the number 7, and a midnight into a date. A slope's
-    # relativity is the same from any base value.
+    # A spreadsheet turns the level 007 into the number 7, and a midnight into a date.
     moment = level.str.replace(r"(:\d\d)\.0+$", "${1}").str.strip_suffix(" 00:00:00")
-    slope = level.str.extract(r"^(per (?:unit|year|[-.e\d]+(?: days)?)) from [-\d]")
-    plain = pl.coalesce(plain_number(level), slope, moment).alias("plain")
+    plain = pl.coalesce(plain_number(level), moment).alias("plain")
     distinct = table.with_columns(plain).unique(["factor", "plain"], keep="none")
     rest = asked.join(exact, on="asked", how="anti").with_columns(plain).drop("level")
     return pl.concat([exact, rest.join(distinct, on=["factor", "plain"])], how="diagonal")

@@ -207,7 +207,8 @@ def _base_row(name: str, factor: _SharedFactor, wanted: Any, link: Link) -> int:
     usable = (levels["effect"] > 0) | (not link.multiplies)
     if wanted is None:
         # Rounded, so that equal weights stay equal however their sums were taken.
-        return (levels["weight"].round_sig_figs(12) * usable).arg_max() or 0
+        weight = levels["weight"].round_sig_figs(12)
+        return (weight * (usable & ~levels["is_off_curve"])).arg_max() or 0
     values: Sequence[Any] = wanted if isinstance(wanted, tuple | list) else [wanted]
     text = ":".join(as_text(pl.Series([value])).item() for value in values)
     matches = (part.level_of(values) for part in factor.parts.values())

@@ -6,16 +6,18 @@ import numpy as np
 
 from polars_cred.estimation import outliers
 from polars_cred.estimation.diagnosis import Diagnosis
-from polars_cred.estimation.large_observations import FEW_DECIDE, are_counts, signs_of_counts
+from polars_cred.estimation.large_observations import FEW_DECIDE
 from polars_cred.experience.layout import describe
-from polars_cred.models.tariffs.cells.cells import ObservationSums
-from polars_cred.models.tariffs.outcome import Outcome
+from polars_cred.models.tariffs.outcome import Outcome, squared_scores
 from polars_cred.models.tariffs.solver.structures import TariffStructure
+from polars_cred.models.tariffs.terms.term import Shrinkage
 from polars_cred.numerics.arrays import Mask, Vector
 from polars_cred.numerics.segments import Segments, ratio
 from polars_cred.shards import batches
 from polars_cred.shards.batches import Batch
 from polars_cred.shards.store import Shard
+
+_STEEP, _HANDFUL = 3, 4
 
 
 def diagnose(diagnosis: Diagnosis, outcome: Outcome, within_is_given: bool) -> None:
@@ -23,14 +25,8 @@ def diagnose(diagnosis: Diagnosis, outcome: Outcome, within_is_given: bool) -> N
         return
     tariff_cells, solution, structure = outcome.tariff_cells, outcome.solution, outcome.structure
     deciding, matters = _deciding_levels(outcome, within_is_given)
-    claim_free, *signs = outcome.cells.by_portfolio(
-        lambda batch: [_has_claim_free(batch), *signs_of_counts(batch["loss"])]
-    )
-    costs = claim_free > 0
-    relative = (
-        solution.within if structure.multiplies else ratio(solution.within, solution.collective)
-    )
-    counts = are_counts(signs, relative) & (structure.power <= 1)
+    (claim_free,) = outcome.cells.by_portfolio(lambda batch: [_has_claim_free(batch)])
+    costs, counts = claim_free > 0, outcome.has_counts
     capped, heavy = "capped" in tariff_cells.layout.sums, np.zeros_like(matters)
     if not (within_is_given or capped):
         amounts = matters & ~counts & (tariff_cells.totals["recoveries"] == 0)
@@ -57,7 +53,7 @@ def diagnose(diagnosis: Diagnosis, outcome: Outcome, within_is_given: bool) -> N
     }
     suspect = outcome.cells.effects(np.add, deciding, heavy.astype(float))
     cells = outcome.most_suspect(
-        lambda batch: _squared_scores(batch, structure) * (suspect.on(batch) > 0), outliers.FEW + 1
+        lambda batch: squared_scores(batch, structure) * (suspect.on(batch) > 0), outliers.FEW + 1
     )
     cells = _largest(cells, least_share=0.05)
     rows = tariff_cells.suspect_cells(batches.filtered(cells, np.argsort(-cells["score"])))
@@ -70,13 +66,15 @@ def diagnose(diagnosis: Diagnosis, outcome: Outcome, within_is_given: bool) -> N
 def _deciding_levels(outcome: Outcome, within_is_given: bool) -> tuple[dict[int, Vector], Mask]:
     """By factor, 1 for the levels that have deciding observations; and where variances matter."""
     structure, within = outcome.structure, np.nan_to_num(outcome.solution.within)
-    scores = outcome.cells.by_level(lambda batch: [_squared_scores(batch, structure)])
+    scores = outcome.cells.by_level(lambda batch: [squared_scores(batch, structure)])
     deciding, matters = {}, np.zeros(outcome.cells.portfolios, dtype=bool)
     for index, (term, estimate) in enumerate(
         zip(outcome.terms, outcome.solution.terms, strict=True)
     ):
         if not term.estimates_by_moments:
             matters |= term.estimates_variance
+            if term.shrinkage is Shrinkage.TABLE and structure.multiplies:
+                deciding[index] = _on_few_claims(outcome, index)
             continue
         n, seen = outcome.tariff_cells.level_sums[index][0], estimate.weight > 0
         u, x = structure.margin(
@@ -101,6 +99,20 @@ def _deciding_levels(outcome: Outcome, within_is_given: bool) -> tuple[dict[int,
         )
         deciding[index] = outliers.deciding(risks).astype(float)
     return deciding, matters
+
+
+def _on_few_claims(outcome: Outcome, index: int) -> Vector:
+    """1 for an interaction's steep effects, if together they rest on a handful of claim amounts."""
+    levels, effect = outcome.terms[index].levels, outcome.solution.terms[index].effect
+    if not (steep := (effect > _STEEP) & ~levels.spread(outcome.has_counts)).any():
+        return np.zeros_like(effect)
+
+    def summands(batch: Batch) -> list[Vector]:
+        squares = batch["loss_loss"] if "w_w" in batch else ratio(batch["loss"] ** 2, batch["n"])
+        return [batch["loss"], squares]
+
+    loss, squares = levels.sum(outcome.cells.by_level(summands, [index])[0] * steep, axis=1)
+    return np.asarray(steep & levels.spread(loss**2 < _HANDFUL * squares), dtype=float)
 
 
 def _heavy_tailed(outcome: Outcome, has_zeros: Mask) -> Mask:
@@ -141,7 +153,7 @@ def _scatter(
         # The noise may grow with the square of the mean.
         rate = np.maximum(rate, batch.spread(flat))
         noise = noise * ratio(rate, batch.spread(flat)) ** 2
-    squares = ratio(_squared_scores(batch, structure) * w, noise * batch["working"] * typical)
+    squares = ratio(squared_scores(batch, structure) * w, noise * batch["working"] * typical)
     # Observations of very unequal weight count as fewer, of the typical weight.
     return ratio(w, typical), squares, ratio(noise, typical * rate ** (2 - structure.power))
 
@@ -158,18 +170,3 @@ def _largest(cells: Shard, least_share: float = 0) -> Shard:
 def _has_claim_free(batch: Batch) -> Mask:
     whole_cell: Mask = (batch["loss"] <= 0) & (batch["weight"] > 0)
     return whole_cell | (batch["free_w_w"] > 0) if "free_w_w" in batch else whole_cell
-
-
-def _squared_scores(batch: Batch, structure: TariffStructure) -> Vector:
-    """For each cell, Σ (w (X − f) f^(1−p))² over its observations."""
-    rate = np.nan_to_num(batch["rate"])
-    if "w_w" in batch:
-        loss_loss = batch["loss_loss"]
-        scores = np.maximum(loss_loss - 2 * rate * batch["w_loss"] + rate**2 * batch["w_w"], 0)
-        # What is left of far larger terms is rounding.
-        scores *= scores > 1e-10 * loss_loss
-    else:
-        scores = ratio(batch["w"], batch["n"]) * ObservationSums.of(batch).squares_about(rate)
-    if not structure.multiplies or structure.power == 1:
-        return np.asarray(scores)
-    return ratio(scores, np.where(rate > 0, rate, 1) ** (2 * structure.power - 2))

@@ -79,6 +79,7 @@ class PortfolioModel:
         self._model: tuple[MixedModel, Projection] | None = None
         self._searched: _Searched | None = None
         self._is_warm, self._waited = all(term.guess is not None for term in terms), 0
+        self._last_step = np.inf
         # The effects' last long move in a search, and the variances at each turn.
         self._move, self._turns = np.zeros(self._size), list[Vector]()
         # The nodes' weights for the information, and in the last sweep.
@@ -141,6 +142,7 @@ class PortfolioModel:
         model, projection = self._model
         rising = np.vstack([*self._rising.values()]) if self._rising else None
         change = model.step(effects, gradient(projection), rising) - effects
+        self._last_step = np.abs(change).max()
         others = product(projection.inverse, residual[size:]) - product(
             projection.to_others, change
         )
@@ -166,7 +168,9 @@ class PortfolioModel:
 
     def _fitted(self, left: Array, score: Vector, effects: Vector, now: _Searched) -> MixedModel:
         model = known = MixedModel(left, score, self._components, self._variances)
-        is_far = self._scale is None and np.abs(model.effects - effects).max() > _SHORT_STEP
+        # Where a constraint binds, only the last step shows how near the effects are to their end.
+        step = min(np.abs(model.effects - effects).max(), self._last_step)
+        is_far = self._scale is None and step > _SHORT_STEP
         self._waited += 1
         if self._is_warm or not is_far or self._waited > _MOST_WAITED:
             if len(self._turns) < _MOST_TURNS and any(part.is_free for part in self._parts):

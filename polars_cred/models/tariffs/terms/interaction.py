@@ -114,11 +114,13 @@ class Interaction(JointTerm):
             basis.by_node(each)[portfolio, cell]
             for each in tariff_cells.level_sums[self.context.index]
         )
+        z = estimate.values["node_z"][portfolio, cell]
         values = {
             "n": n,
             "weight": weight,
             "observed": loss / np.where(weight > 0, weight, np.nan),
-            "z": np.clip(estimate.values["node_z"][portfolio, cell], 0, 1),
+            # A variance of 0 leaves a z that is only rounding.
+            "z": np.where(z > 1e-6, np.minimum(z, 1), 0),
             "effect": structure.unlink(estimate.values["nodes"][portfolio, cell]),
         }
         # A cell's two numbers add up to its row of the table.

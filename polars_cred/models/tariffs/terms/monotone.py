@@ -54,8 +54,8 @@ class Monotone(Smooth):
             diagnosis,
             (miss >= self.levels.spread(self.levels.max(miss)) / 2)
             & self.levels.spread(contradicted),
-            f"{self.name!r} is to be {self.way}, but the data clearly go the other way, so some of "
-            "its levels are priced far from their experience.",
+            f"{self.name!r} is to be {self.way}, but at some levels the data clearly go the other "
+            "way, so those are priced far from their experience.",
             "Check the direction, name any code for unknown in `off_curve`, or make it smooth.",
         )
         self._warn_of_levels(

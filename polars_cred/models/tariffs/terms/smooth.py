@@ -23,6 +23,8 @@ from polars_cred.results.keys.matching import as_labels
 from polars_cred.results.terms.curves import KnottedCurve
 
 _FAR_BELOW = 0.1
+# Of the logarithm of a code's effect. Estimated from one thin code, it would often follow its luck.
+_OFF_CURVE_VARIANCE = 0.25
 _PARAMETERS = {
     "own": "between_variance",
     "walk": "curve_variance",
@@ -95,6 +97,8 @@ class Smooth(JointTerm):
         elif nodes.count <= 3:
             # So few knots cannot tell the parts apart.
             given |= {"walk": 0} | ({"own": 0} if nodes.count == 2 else {})
+        if self.context.structure.multiplies:
+            given["off"] = _OFF_CURVE_VARIANCE
         observations = self.context.tariff_cells.cells.totals.n[place]
         if self.own is not None:
             given["own"] = self.own
@@ -160,6 +164,7 @@ class Smooth(JointTerm):
             diagnosis,
             (effect < _FAR_BELOW * levels.spread(least))
             & levels.spread(levels.any(claimed))
+            & ~self.nodes.is_off
             & self.context.structure.multiplies,
             f"Where {self.name!r} has no losses, its curve falls below a tenth of the lowest level "
             "that has any. Little supports those rates.",
@@ -204,9 +209,9 @@ class Smooth(JointTerm):
         key = tariff_cells.keys(index)[-1]
         if (position := position_of(key)) is None:
             raise DataError(
-                f"Column {self.name!r} is {key.dtype}, whose levels have no order, so it cannot be "
-                "smooth or monotone. Cast it to a number or a date, or to pl.Enum([...]) with its "
-                "levels in order."
+                f"Column {self.name!r} is {key.dtype}, whose levels have no order that a curve can "
+                "follow. Cast it to a number or a date, or to pl.Enum([...]) with its levels in "
+                "order."
             )
         given = (as_labels(pl.Series([each]), key, "`off_curve` has") for each in self.off_curve)
         codes = pl.concat(
