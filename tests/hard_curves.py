@@ -3,7 +3,6 @@
 With `--mgcv` it also fits each kind with R's mgcv.
 """
 
-import io
 import subprocess
 import sys
 from functools import partial
@@ -15,7 +14,7 @@ from support import quietly
 
 import polars_cred as cred
 
-SEEDS = range(40)
+SEEDS = range(100)
 
 
 class Sample(NamedTuple):
@@ -24,6 +23,10 @@ class Sample(NamedTuple):
     power: float = 1
     # The rows that are priced, if they are not the fitted ones.
     new: pl.DataFrame | None = None
+
+    @property
+    def priced(self):
+        return self.rows if self.new is None else self.new
 
     @property
     def factors(self):
@@ -126,38 +129,42 @@ def fitted(sample, **options):
         return cred.Multiplicative(loss="loss", weight="weight", **options).fit(sample.rows)
 
 
-def ours(sample, priced):
-    return fitted(sample).predict(priced)["estimate"].to_numpy()
+def ours(samples):
+    return [fitted(each).predict(each.priced)["estimate"].to_numpy() for each in samples]
 
 
-def mgcv(sample, priced):
+def mgcv(samples):
     """A thin-plate spline of up to 30 knots for each factor, on the logarithm of a sum insured."""
-    knots = {name: min(sample.rows[name].n_unique() - 1, 30) for name in sample.factors}
+    first = samples[0]
+    knots = {name: min(first.rows[name].n_unique() - 1, 30) for name in first.factors}
     terms = "+".join(f"s({name},k={k})" for name, k in knots.items())
-    terms = terms.replace("insured", "log(insured)")
-    family = "quasipoisson" if sample.power == 1 else "Gamma(log)"
-    script = f"""d <- read.csv("stdin")
-        m <- mgcv::bam(loss/weight ~ {terms}, {family}, d[!is.na(d$loss), ], weights=weight)
-        writeLines(format(predict(m, d[is.na(d$loss), ], type="response"), digits=12))"""
-    rows = pl.concat([sample.rows, priced.drop("loss", strict=False)], how="diagonal").write_csv()
+    family = "quasipoisson" if first.power == 1 else "Gamma(log)"
+    script = f"""all <- read.csv("stdin"); for (d in split(all, all$seed)) {{
+        m <- mgcv::bam(loss/weight ~ {terms.replace("insured", "log(insured)")}, {family},
+                       d[!is.na(d$loss), ], weights=weight)
+        cat(format(predict(m, d[is.na(d$loss), ], type="response"), digits=12), " ") }}"""
+    parts = [
+        part.with_columns(seed=seed)
+        for seed, each in enumerate(samples)
+        for part in (each.rows, each.priced.drop("loss", strict=False))
+    ]
+    rows = pl.concat(parts, how="diagonal").write_csv()
     printed = subprocess.run(
         ["Rscript", "-e", script], input=rows, capture_output=True, text=True, check=True
     )
-    return np.loadtxt(io.StringIO(printed.stdout))
+    return np.split(
+        np.array(printed.stdout.split(), float), np.cumsum([s.priced.height for s in samples[:-1]])
+    )
 
 
 def error(kind, price=ours, seeds=SEEDS):
     """1,000 times the deviance against the truth, for each expected claim."""
-    found = []
-    for seed in seeds:
-        sample = KINDS[kind](np.random.default_rng(seed))
-        priced = sample.rows if sample.new is None else sample.new
-        truth, share = (
-            priced["truth"].to_numpy(),
-            price(sample, priced) / priced["truth"].to_numpy(),
-        )
+    samples, found = [KINDS[kind](np.random.default_rng(seed)) for seed in seeds], []
+    for sample, prices in zip(samples, price(samples), strict=True):
+        truth, weight = sample.priced["truth", "weight"].to_numpy().T
+        share = prices / truth
         if sample.power == 1:
-            found.append(np.average(share - 1 - np.log(share), weights=truth * priced["weight"]))
+            found.append(np.average(share - 1 - np.log(share), weights=truth * weight))
         else:
             found.append(np.mean(1 / share - 1 + np.log(share)))
     return 2_000 * np.mean(found)
@@ -222,7 +229,8 @@ if __name__ == "__main__":
         figures = [
             f"{error(kind, price):.3g}" for price in [ours, *[mgcv] * ("--mgcv" in sys.argv)]
         ]
-        if len(make(np.random.default_rng(0)).factors) == 1:
+        sample = make(np.random.default_rng(0))
+        if len(sample.factors) == 1 and sample.new is None:
             figures += [f"{share:.0%}" for share in coverage(kind)]
         print("|", " | ".join([kind, *figures]), "|", flush=True)
     print("Of 1,000 tables, these fail:", failures(range(1_000)))

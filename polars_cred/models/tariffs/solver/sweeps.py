@@ -19,12 +19,12 @@ from polars_cred.models.tariffs.solver.nesting import Nesting
 from polars_cred.models.tariffs.solver.portfolio_model import PortfolioModel
 from polars_cred.models.tariffs.solver.slopes import update_slopes
 from polars_cred.models.tariffs.solver.solution import Failure, Given, Solution, each_portfolio
+from polars_cred.models.tariffs.solver.state import StateVector
 from polars_cred.models.tariffs.solver.structures import TariffStructure
 from polars_cred.models.tariffs.terms.joint_term import JointTerm
 from polars_cred.models.tariffs.terms.term import Shrinkage, Term
 from polars_cred.numerics.acceleration import Step, fixed_point
 from polars_cred.numerics.arrays import Index, Mask, Vector
-from polars_cred.numerics.segments import ratio
 from polars_cred.shards.batches import counted
 
 _ROUNDS = 3
@@ -62,7 +62,7 @@ class Solver:
         recoveries = (self.cells.totals.recoveries > 0) & structure.multiplies
         with np.errstate(all="ignore" if recoveries.any() else None):
             solution, iterations, settled = fixed_point(
-                self._step_for, self._state(start), self._owner, tolerance, sweeps
+                self._step_for, self._state.of(start), self._state.owner, tolerance, sweeps
             )
         solution.iterations, solution.aliased = iterations, self.aliased
         if self.within is None:
@@ -205,44 +205,13 @@ class Solver:
         )._step
 
     def _step(self, state: Vector) -> tuple[Vector, Solution]:
-        count, structure = self.cells.portfolios, self.structure
-        sizes = [count, *map(len, self._term_owners)]
-        collective, *effects, rest = np.split(state * self._scale, np.cumsum(sizes))
-        slopes, (noise, *carried) = np.split(rest.reshape(-1, count), [self.cells.slopes])
-        solution = self._flat(structure.unlink(collective))
-        solution.slopes = slopes.T
-        for term, estimate, linked in zip(self._terms, solution.terms, effects, strict=True):
-            if isinstance(term, JointTerm):
-                estimate.values["nodes"][term.has_node] = linked
-                term.set_effects(estimate)
-            else:
-                estimate.effect = structure.unlink(linked)
-        for index, values in zip(self._carrying, carried, strict=True):
-            solution.terms[index].carried = values
+        self._state.put(state, solution := self._flat(self._start))
         if self.within is None:
-            solution.within = np.maximum(self._flat_noise * noise**2, self._least_noise)
+            solution.within = np.maximum(solution.within, self._least_noise)
         self._sweep(solution)
         # Nothing brings back a noise that has fallen to 0.
-        stopped = (solution.failure == Failure.NO_NOISE)[self._owner]
-        return np.where(stopped, state, self._state(solution)), solution
-
-    def _state(self, solution: Solution) -> Vector:
-        """Without units: linked effects, slopes, the noise's root and the carried variances."""
-        link, pairs = self.structure.link, zip(self._terms, solution.terms, strict=True)
-        effects = [
-            own.values["nodes"][term.has_node] if isinstance(term, JointTerm) else link(own.effect)
-            for term, own in pairs
-        ]
-        noise = np.ones_like(solution.within)
-        if self.within is None:
-            noise = np.sqrt(np.maximum(ratio(solution.within, self._flat_noise), 0))
-        carried = (solution.terms[index].carried for index in self._carrying)
-        return (
-            np.concatenate(
-                [link(solution.collective), *effects, *solution.slopes.T, noise, *carried]
-            )
-            / self._scale
-        )
+        stopped = (solution.failure == Failure.NO_NOISE)[self._state.owner]
+        return np.where(stopped, state, self._state.of(solution)), solution
 
     def _flat(self, collective: Vector) -> Solution:
         within, terms = each_portfolio(self.within, self.cells), self._terms
@@ -250,31 +219,16 @@ class Solver:
             collective.copy(), within, [t.flat() for t in terms], self.cells.slopes
         )
 
-    @cached_property
-    def _term_owners(self) -> list[Index]:
-        """For each term, the portfolio of each of its entries in the state."""
-        return [
-            term.has_node.nonzero()[0] if isinstance(term, JointTerm) else term.levels.owner
-            for term in self._terms
-        ]
-
-    @cached_property
-    def _owner(self) -> Index:
-        portfolios = np.arange(self.cells.portfolios)
-        others = self.cells.slopes + 1 + len(self._carrying)
-        return np.concatenate([portfolios, *self._term_owners, *[portfolios] * others])
+    # What no sweep changes
 
     @cached_property
     def _unit(self) -> Vector:
         return self.structure.scale(self.cells)
 
     @cached_property
-    def _scale(self) -> Vector:
-        unit, terms = self._unit, (self._unit[owner] for owner in self._term_owners)
-        slopes, carried = [unit] * self.cells.slopes, [unit**2] * len(self._carrying)
-        return np.concatenate([unit, *terms, *slopes, np.ones_like(unit), *carried])
-
-    # What no sweep changes
+    def _state(self) -> StateVector:
+        noise = self._flat_noise if self.within is None else None
+        return StateVector(self.cells, self.structure, self._terms, self._unit, noise)
 
     @cached_property
     def _terms(self) -> list[Term]:
@@ -332,10 +286,6 @@ class Solver:
                 levels = np.where(levels > 1, levels, np.iinfo(np.int32).max)
                 sizes[index] = np.where(self._nesting.has_parent(index), np.inf, levels)
         return np.where(np.isfinite(np.min(sizes, axis=0)), np.argmin(sizes, axis=0), -1)
-
-    @cached_property
-    def _carrying(self) -> list[int]:
-        return [index for index, term in enumerate(self.terms) if term.estimates_by_moments]
 
     @cached_property
     def _free_levels(self) -> list[int]:
