@@ -79,7 +79,8 @@ def main(folder: Path) -> None:
             "estimate", **COUNTS, by="territory", interval=0.95
         ),
     }
-    tariff.write_excel("filing.xlsx", cells=False, title="Belgian motor: frequency", sheets=sheets)
+    title = "Belgian motor frequencies, fitted to the smooth tariff's prices"
+    tariff.write_excel("filing.xlsx", cells=False, title=title, sheets=sheets)
     print(f"It has {tariff.relativities().height} relativities.")
 
 

@@ -134,14 +134,14 @@ def ours(samples):
 
 
 def mgcv(samples):
-    """A thin-plate spline of up to 30 knots for each factor, on the logarithm of a sum insured."""
+    """A cubic spline of up to 30 knots for each factor, on the logarithm of a sum insured."""
     first = samples[0]
     knots = {name: min(first.rows[name].n_unique() - 1, 30) for name in first.factors}
-    terms = "+".join(f"s({name},k={k})" for name, k in knots.items())
+    terms = "+".join(f"s({name},k={k},bs='cr')" for name, k in knots.items())
     family = "quasipoisson" if first.power == 1 else "Gamma(log)"
     script = f"""all <- read.csv("stdin"); for (d in split(all, all$seed)) {{
         m <- mgcv::bam(loss/weight ~ {terms.replace("insured", "log(insured)")}, {family},
-                       d[!is.na(d$loss), ], weights=weight)
+                       d[!is.na(d$loss), ], weights=weight, discrete=TRUE)
         cat(format(predict(m, d[is.na(d$loss), ], type="response"), digits=12), " ") }}"""
     parts = [
         part.with_columns(seed=seed)

@@ -231,10 +231,10 @@ def test_subtotals_are_found_far_down_a_long_file(read):
 
 @pytest.mark.parametrize(
     "last",
-    ["C4,2023-04-15,hit a parked car,", "C4,,hit a parked car,", "Acme Road Haulage,,,"],
+    ["C4,2023-04-15,hit a parked car,", "C4,,hit a parked car,", "Brown and Sons Ltd,,,"],
 )
 def test_last_rows_without_figures_are_data(read, last):
-    text = f"claim,date,cause,paid\nC 1,2023-01-15,fire,10\nC2,2023-02-15,theft,100\n{last}\n"
+    text = f"claim,date,cause,paid\nC1,2023-01-15,fire,10\nC2,2023-02-15,theft,100\n{last}\n"
     assert read(text).height == 3
     with pytest.warns(cred.CredibilityWarning, match="1 row of notes"):
         assert read(f"{text}\nAll figures are provisional,,,\n").height == 3
@@ -258,3 +258,30 @@ def test_a_title_with_a_date_above_an_aligned_table(read):
 def test_years_that_took_a_number_format_are_periods(form):
     wide = pl.DataFrame({"age": [60]} | {form.format(year): [5] for year in (1999, 2000, 2001)})
     assert wide.cred.from_wide("lives")["period"].to_list() == [1999, 2000, 2001]
+
+
+@pytest.mark.parametrize("size", [6, 30, 2_000])
+def test_round_sums_insured_with_their_premiums_are_no_totals(read, size):
+    for seed in range(6):
+        insured = 10_000 * np.random.default_rng(seed).integers(5, 40, size)
+        rows = pl.DataFrame({"insured": insured, "premium": insured / 400, "tax": insured / 4_000})
+        rows = rows.with_columns(broker=pl.when(pl.int_range(size) != 2).then(pl.lit("X")))
+        assert read(rows.write_csv()).height == size
+
+
+def test_subtotals_of_three_levels(read):
+    rows, parts = fleets(0).with_columns(area=pl.col("fleet") < "F3"), []
+    for _, area in rows.group_by("area", maintain_order=True):
+        parts += [with_sums(area.drop("area"), "fleet", "{}"), area.select(pl.sum("cars", "paid"))]
+    report = pl.concat([*parts, rows.select(pl.sum("cars", "paid"))], how="diagonal")
+    with pytest.warns(cred.CredibilityWarning, match="Left out 9 rows"):
+        assert read(report.write_csv()).equals(rows.drop("area"))
+
+
+def test_whole_years_between_policies_that_were_split_are_no_totals(read):
+    random, lines = np.random.default_rng(0), ["policy,endorsement,months,premium"]
+    for policy in range(200):
+        rate, cut = random.choice([20, 30, 40]), random.integers(1, 12)
+        parts = [("", 12)] if random.random() < 0.4 else [("new", cut), ("change", 12 - cut)]
+        lines += [f"P{policy},{kind},{months},{rate * months}" for kind, months in parts]
+    assert read("\n".join(lines)).height == len(lines) - 1

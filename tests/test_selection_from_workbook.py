@@ -66,7 +66,9 @@ def test_only_the_edited_row_changes(seed, tmp_path):
     base = {name: rows[name][0]}
     fit.write_excel(path, base=base)
     marks = cred.read_experience(path, sheet="Relativities").with_row_index()
-    row = int(random.choice(marks.filter(pl.col("base_level").is_null(), factor=name)["index"]))
+    row = int(
+        random.choice(marks.filter(pl.col("base_level") != pl.col("level"), factor=name)["index"])
+    )
     before = edit(path, row, relativity=2.5)
     found = changed(fit.with_relativities(path), base)
     assert found.select("factor", "relativity", "indicated").rows() == [
@@ -85,8 +87,21 @@ def test_a_workbook_that_libreoffice_saved_knows_its_base(tmp_path):
         (saved,) = through_libreoffice([path])
         for selected in saved, cred.read_experience(saved, sheet="Relativities"):
             assert changed(fit.with_relativities(selected), own)["level"].to_list() == ["18"]
-    with pytest.raises(cred.DataError, match="'20' of 'age' is the base level in the sheet"):
+    with pytest.raises(cred.DataError, match="of 'age' has another base level in the sheet"):
         fit.with_relativities(path, {"age": 30, "sex": "f"})
+
+
+def test_the_other_rows_may_be_deleted(tmp_path):
+    fit, path = PRODUCT.fit(ROWS), tmp_path / "tariff.xlsx"
+    fit.write_excel(path, base={"age": 70}, cells=False)
+    edit(path, 0, relativity=1.5)
+    book = openpyxl.load_workbook(path)
+    book["Relativities"].delete_rows(3, 100)
+    book.save(path)
+    young, old = fit.with_relativities(path).predict(
+        pl.DataFrame({"age": [18, 70], "sex": "m", "size": "tiny"})
+    )["estimate"]
+    assert young / old == close(1.5)
 
 
 def test_what_cannot_be_adopted_is_said(tmp_path):
@@ -94,6 +109,10 @@ def test_what_cannot_be_adopted_is_said(tmp_path):
     fit.write_excel(path, cells=False)
     edit(path, 0, base_premium=100)
     with pytest.warns(cred.CredibilityWarning, match="`base_premium` is not the fit's.*`premium`"):
+        fit.with_relativities(path)
+    fit.write_excel(path, cells=False)
+    edit(path, 0, **{"frequency relativity": 1.5})
+    with pytest.warns(cred.CredibilityWarning, match="`frequency relativity` is not the fit's"):
         fit.with_relativities(path)
     edit(path, 0, relativity=None)
     with pytest.raises(cred.DataError, match="'18' of 'age' needs a positive"):

@@ -107,9 +107,8 @@ class Column:
     def _places(self) -> pl.Series:
         """Each row's place among the `values`."""
         table = self.values.to_frame("cell").lazy().with_row_index()
-        joined = (
-            self.cells.to_frame("cell").lazy().join(table, "cell", "left", maintain_order="left")
-        )
+        rows = self.cells.to_frame("cell").lazy()
+        joined = rows.join(table, on="cell", how="left", maintain_order="left")
         return joined.select("index").collect(engine="streaming").to_series()
 
     def _way(self, ways: tuple[str, str], given: str | None, elsewhere: set[str]) -> str:
@@ -148,11 +147,8 @@ class Column:
 
     def _numbers(self, mark: str) -> pl.Series:
         readings, unit = self.readings, pl.col("unit").fill_null("")
-        units = (
-            readings.filter(pl.col(mark) != 0)
-            .select(cell, unit)
-            .unique("unit", keep="first", maintain_order=True)
-        )
+        units = readings.filter(pl.col(mark) != 0).select(cell, unit)
+        units = units.unique("unit", keep="first", maintain_order=True)
         shares = units["unit"].is_in(["%", "‰"]).any()
         if (units := units if shares else units.filter(unit != "")).height > 1:
             raise DataError(
@@ -165,12 +161,9 @@ class Column:
             twins = marked.filter(pl.col(mark).is_duplicated())["cell"]
             cure = "If they are codes, name the column in `text_columns`."
             self._warn(twins[0], f", and the same number spelt otherwise. {cure}")
-        values, has_mark = readings[mark], readings["digits"].str.contains(f"[{mark}eE]")
-        if (
-            shares
-            or values.is_empty()
-            or (has_mark | (values % 1 != 0) | (values.abs() > 9e18)).any()
-        ):
+        values = readings[mark]
+        is_float = readings["digits"].str.contains(f"[{mark}eE]") | (values % 1 != 0)
+        if shares or values.is_empty() or (is_float | (values.abs() > 9e18)).any():
             return values
         # From the digits, since a long identifier does not survive a float.
         whole = readings["digits"].str.replace_all("[^0-9]", "").cast(pl.Int64)

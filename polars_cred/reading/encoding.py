@@ -50,10 +50,9 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
 def _recoded(content: bytes, encoding: str) -> bytes:
     # In pieces: as one string, a single emoji would take four bytes for every letter.
     pieces = (content[start : start + _PIECE] for start in range(0, len(content), _PIECE))
-    if codecs.lookup(encoding).name in ("utf-16", "utf-32") and not content.startswith(
-        tuple(_MARKS)
-    ):
-        encoding = f"{codecs.lookup(encoding).name}-le"
+    name = codecs.lookup(encoding).name
+    if name in ("utf-16", "utf-32") and not content.startswith(tuple(_MARKS)):
+        encoding = f"{name}-le"
     recoded = io.BytesIO()
     recoded.writelines(piece.encode() for piece in codecs.iterdecode(pieces, encoding))
     return recoded.getvalue()

@@ -154,13 +154,8 @@ def second_table(body: Grid, header: Cells) -> int | None:
         # One word among numbers may be a claim that is "pending".
         count = len(row.words_over_numbers(below)) + sum(map(bool, shared)) + titled
         heads = row.could_be_header(below) or (header[0] and header[0] == row.cells[0])
-        if (
-            heads
-            and count > 1
-            and row.filled > 1
-            and below.values
-            and (titled or row.cells != header)
-        ):
+        is_new = titled or row.cells != header
+        if heads and count > 1 and row.filled > 1 and below.values and is_new:
             return int(index)
     return None
 

@@ -16,12 +16,9 @@ def read(grid: Grid) -> pl.DataFrame | None:
         if ("factor", "level") in pairwise(header) and "relativity" in header:
             body, keys = grid.under(index), header.index("level") + 1
             body = body.filter(body.filled() > 0)
-            named = {
-                name: c for name, c in zip(header, body.cells, strict=True) if name is not None
-            }
-            labels = {
-                n: c.str.strip_prefix(NATIVE).fill_null("") for n, c in [*named.items()][:keys]
-            }
+            named = {n: c for n, c in zip(header, body.cells, strict=True) if n is not None}
+            labels = [*header[:keys], "base_level"]
             others = {n: Column(c, body.lines) for n, c in named.items() if n not in labels}
-            return pl.DataFrame(labels).hstack(type_columns(others, None, None, ()))
+            text = {n: c.str.strip_prefix(NATIVE).fill_null("") for n, c in named.items()}
+            return pl.DataFrame(text).with_columns(type_columns(others, None, None, ()))
     return None

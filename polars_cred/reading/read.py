@@ -115,7 +115,7 @@ def read_relativities(path: PathLike) -> pl.DataFrame:
     content = _content(Path(path).expanduser())
     grid = read_workbook(content, own_sheet.NAME) if content.startswith(_WORKBOOK_STARTS) else None
     if grid is None or (table := own_sheet.read(grid)) is None:
-        raise DataError(f"{Path(path).name!r} lacks the Relativities sheet of `write_excel`.")
+        raise DataError(f"{Path(path).name!r} lacks the Relativities sheet, or its header.")
     return table
 
 

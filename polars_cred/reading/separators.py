@@ -147,12 +147,8 @@ def titles(sample: str, separator: str, *, has_header: bool) -> int:
         return 0
     start = table[0]
     # R writes no name for its column of row names.
-    if (
-        start
-        and len(rows[start - 1]) == width - 1
-        and re.match(r'["\d]', rows[start][0])
-        and _numbers(rows[start])
-    ):
+    has_one_less = start and len(rows[start - 1]) == width - 1
+    if has_one_less and re.match(r'["\d]', rows[start][0]) and _numbers(rows[start]):
         start -= 1
     # Rows of data with too many or too few fields must not pass for titles.
     for row in rows[:start]:
@@ -177,9 +173,8 @@ def is_row(line: str, sample: str, separator: str) -> bool:
 def row_names(sample: str, separator: str) -> RowNames:
     """The other cause of a field too many is a stray separator, as in 1,5 or 1 250."""
     rows = [line.lstrip() for line in sample_lines(sample)[1:] if line.strip()]
-    stray = {",": r"\d,\d", **dict.fromkeys(FIELDS, r"(?<![\d.])\d{1,3} \d{3}(?!\d)")}.get(
-        separator
-    )
+    strays = {",": r"\d,\d", **dict.fromkeys(FIELDS, r"(?<![\d.])\d{1,3} \d{3}(?!\d)")}
+    stray = strays.get(separator)
     if separator == SPACES and any(re.search(r" \d{4}-\d\d-\d\d \d\d:", row) for row in rows):
         return "no"
     if all(row.startswith('"') for row in rows):

@@ -1,6 +1,7 @@
 """Find the table in a grid: its columns' names, and the rows that are data."""
 
 import itertools
+import re
 
 import polars as pl
 
@@ -116,11 +117,8 @@ def _with_row_names(
         return body, header, width
     if how == "perhaps":
         problem = "Every row has one field more than the header, which is taken for R's row names."
-        warn(
-            Diagnostic(
-                problem, "If the first field is data, the columns are shifted: mend the file."
-            )
-        )
+        cure = "If the first field is data, the columns are shifted, so mend the file."
+        warn(Diagnostic(problem, cure))
     if (names == pl.int_range(1, len(names) + 1, eager=True).cast(pl.String)).all():
         return Grid(body.cells[:, 1:], body.lines, body.widths - 1), header[:-1], width
     return body, (None, *header[:-1]), width + 1
@@ -136,14 +134,13 @@ def _repeats(body: Grid, header: Header) -> pl.Series:
 
 
 def _notes(body: Grid, header: Header) -> pl.Series:
-    """Last rows that start with prose where data have none, and that have no number or date."""
+    """Last rows that start with prose, and have no number or date."""
     named, count = sum(cell is not None for cell in header), 0
-    full = body.cells.filter(body.filled() >= named).head(1_000)
     apart = body.after_gap().tail(_MOST_NOTES).cum_max() | (body.widths.tail(_MOST_NOTES) < named)
     for row, is_apart in zip(body.cells.tail(_MOST_NOTES).rows()[::-1], apart[::-1], strict=True):
         cells = pl.Series(row, dtype=pl.String).drop_nulls()
-        usual = not is_apart and full[:, row.index(cells[0])].str.contains(" ").any()
-        prose = cells.str.contains(r":(?:\s|$)|^[#*(`]" + r"|\p{L}.*\s.*\s" * (not usual))[0]
+        # A name can have a few words too, so it takes more where nothing sets the row apart.
+        prose = re.search(r":(\s|$)|^[#*(`]", cells[0]) or len(cells[0].split()) > 5 - 3 * is_apart
         has_figures = numbers_in(cells).count() or any(map(read_date, cells))
         if len(cells) >= named or has_figures or not prose:
             break

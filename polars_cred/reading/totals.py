@@ -23,38 +23,21 @@ _STATISTIC = r"(?i)^(?:average|mean|median|count|m(?:in|ax)(?:imum)?)\W*$"
 _LIKELY, _CERTAIN, _MISS = np.log([20, 10_000, 3])
 # Totals have the largest figures, so only this many of each column's are tried by themselves.
 _LARGEST = 200
+# A longer table is only tried whole if its start has totals, or if some figure stands out.
+_START = 10_000
 
 
 def find_totals(body: Grid, columns: list[Column]) -> pl.Series:
     """Also warns or raises for a row that is kept, but may be one."""
-    height = body.cells.height
-    worded, mentions, named = (_having(columns, each) for each in (_WORD, _TOTAL, _NAMED))
-    read = [each for column in columns[-30:] if (each := column.figures()) is not None]
-    figures = np.nan_to_num(read or [np.zeros(height)], posinf=0, neginf=0)
-    blanks = [*map(np.isnan, read), *(cells.is_null().to_numpy() for cells in body.cells)]
-    count, last = np.sum(blanks, axis=0, dtype=np.int16), np.arange(height) == height - 1
-    gaps, tried, marks = count > np.median(count), last.copy(), [named, mentions, worded, *blanks]
-    tried[np.argpartition(figures, -min(_LARGEST, height), axis=1)[:, -_LARGEST:]] = True
-
-    totals, adds_up = np.zeros((2, height), dtype=bool)
-    look = pl.DataFrame(marks).hash_rows().to_numpy() if (odd := gaps | worded).any() else odd
-    for kind in pl.Series(look[odd & (tried | worded)]).value_counts(sort=True)[:8, 0]:
-        alike = odd & (look == kind)
-        gone = totals | (odd & last)  # Such a last row may be the grand total.
-        adds_up[alike], is_sure = _together(body, figures, alike, gone, worded[alike].any())
-        totals |= adds_up & alike & is_sure
-    # "Total" is also a fleet, and a kind of claim. But their rows are complete.
-    totals |= named & (gaps | last)
-
-    figures[:, totals], tried = 0, tried & ~totals
-    likely, totals[tried] = _alone(figures, tried, np.sum(~totals), worded[tried])
+    _, mentions, named = words = np.array([_having(columns, w) for w in (_WORD, _TOTAL, _NAMED)])
+    read = [each for c in columns[-30:] if (each := c.figures()) is not None] or [0.0 * named]
+    start = [each[:_START] for each in read]
+    totals, adds_up, gaps = _judged(body.cells[:_START], start, words[:, :_START])
+    large = (np.fmax.reduce(f) + 50 * f[-1] > 1_000 * np.nansum(f) / len(f) for f in read)
+    if len(named) > _START and ((totals | adds_up).any() or named.any() or any(large)):
+        totals, adds_up, gaps = _judged(body.cells, read, words)
+    totals, adds_up, gaps = np.pad([totals, adds_up, gaps], [(0, 0), (0, len(named) - len(gaps))])
     totals |= _having(columns, _STATISTIC) & np.append(False, totals[:-1])
-    adds_up[tried] |= likely
-    for labels, column in product((c.cells for c in columns if len(c.words)), figures):
-        # A label such as a yearly "Countrywide" has a column's largest figure and half its sum.
-        own = labels.eq_missing(labels[int(column.argmax())]).to_numpy() & ~totals
-        if 1 < own.sum() <= height / 3 and np.isclose(2 * column[own].sum(), column.sum(), 0.005):
-            adds_up[own] |= (sums.of_groups(figures, body.cells, own, ~own) > 1).all(axis=1).any()
 
     if (unclear := ~totals & (named | (mentions & gaps & (np.sum(mentions & ~totals) == 1)))).any():
         raise DataError(
@@ -67,6 +50,38 @@ def find_totals(body: Grid, columns: list[Column]) -> pl.Series:
     return pl.Series(totals)
 
 
+def _judged(cells: pl.DataFrame, read: list[Array], words: Mask) -> tuple[Mask, Mask, Mask]:
+    """The rows that are totals, those that add up, and those with more gaps than is usual."""
+    (worded, _, named), height = words, cells.height
+    figures = np.nan_to_num(read, posinf=0, neginf=0)
+    blanks = [*map(np.isnan, read), *(column.is_null().to_numpy() for column in cells)]
+    count, last = np.asarray(sum(blanks, np.int16(0))), np.arange(height) == height - 1
+    gaps, tried = count > np.median(count), last.copy()
+    totals, adds_up = np.zeros((2, height), dtype=bool)
+    tried[np.argpartition(figures, -min(_LARGEST, height), axis=1)[:, -_LARGEST:]] = True
+
+    odd, look = gaps | worded, pl.DataFrame([*words, *blanks]).hash_rows().to_numpy()
+    for kind in pl.Series(look[odd & (tried | worded)]).value_counts(sort=True)[:8, 0]:
+        alike = odd & (look == kind)
+        # Rows with still more gaps, or an odd last one, may be totals of a higher level.
+        ways = [totals, totals | (odd & last) | (count > count[alike][0])]
+        judged = (_together(cells, figures, alike, gone, worded[alike][0]) for gone in ways)
+        adds_up[alike], is_sure = max(judged, key=lambda found: found[0].sum())
+        totals |= adds_up & alike & is_sure
+    # "Total" is also a fleet, and a kind of claim. But their rows are complete.
+    totals |= named & (gaps | last)
+
+    figures[:, totals], tried = 0, tried & ~totals
+    likely, totals[tried] = _alone(figures, tried, np.sum(~totals), worded[tried])
+    adds_up[tried] |= likely
+    # A label such as a yearly "Countrywide" has some column's largest figure.
+    for labels, row in product(cells, {*figures.argmax(axis=1).tolist()}):
+        own = labels.eq_missing(labels[row]).to_numpy() & ~totals
+        if 1 < own.sum() <= height / 3:
+            adds_up[own] |= (sums.of_groups(figures, cells, own, ~own) > 1).all(axis=1).any()
+    return totals, adds_up, gaps
+
+
 def _having(columns: list[Column], pattern: str) -> Mask:
     found = np.zeros(len(columns[0].cells), dtype=bool)
     for column in columns:
@@ -75,25 +90,27 @@ def _having(columns: list[Column], pattern: str) -> Mask:
     return found
 
 
-def _together(body: Grid, figures: Array, rows: Mask, gone: Mask, word: bool) -> tuple[Mask, bool]:
+def _together(
+    cells: pl.DataFrame, figures: Array, rows: Mask, gone: Mask, word: bool
+) -> tuple[Mask, bool]:
     """Of rows that look alike: those that add up, if most do; and whether that is sure."""
-    ways = [sums.of_runs(figures, rows, rows | gone)[0]]
-    ways += [sums.of_groups(figures, body.cells, rows, ~(rows | gone))] if word else []
-    evidence, is_last = max(ways, key=np.sum), rows.argmax() == len(rows) - 1
-    summed = evidence > sums.REPEATS
+    runs, _ = sums.of_runs(figures, rows, rows | gone, wary=not word)
+    evidence = np.maximum(runs, sums.of_groups(figures, cells, rows, ~(rows | gone)))
+    summed, is_last = evidence > sums.REPEATS, rows.argmax() == len(rows) - 1
     # The total of a group of one row repeats all its figures.
     agrees = summed.any(axis=0) | ((evidence > 0) == (figures[:, rows] != 0)).all(axis=0)
     # That the only such row is the last is a coincidence too.
     pooled = evidence.sum() - _MISS * np.sum(~agrees) + np.log(len(rows)) * (is_last & summed.any())
-    is_sure = summed.any(axis=1).sum() > 1 and (is_last or pooled > _CERTAIN)
-    return agrees & (agrees.mean() >= 0.5) & (pooled > _LIKELY), bool(word or is_sure)
+    is_sure = np.mean(summed.sum(axis=0) > 1) >= 0.5 and (is_last or pooled > _CERTAIN)
+    most = agrees.mean() >= (0.5 if word else 0.75)
+    return agrees & most & (pooled > _LIKELY), bool(word or is_sure)
 
 
 def _alone(figures: Array, rows: Mask, data_rows: int, worded: Mask) -> tuple[Mask, Mask]:
     """Of rows that look like data: those that add up, and those for which that is sure."""
-    evidence, length = sums.of_runs(figures, rows)
-    whole = (length >= max(data_rows - 1, 3)) & np.isin(rows.nonzero()[0], [0, len(rows) - 1])
+    evidence, length = sums.of_runs(figures, rows, None, wary=True)
+    whole = (length >= data_rows - 1) & np.isin(rows.nonzero()[0], [0, len(rows) - 1])
     # Any other run was searched for, and could have been one of many.
     net = evidence.sum(axis=0) - np.log(np.maximum(length, 1) * len(rows)) * ~whole
     is_sure = (net > _CERTAIN) & (worded | (whole & (np.sum(evidence > sums.REPEATS, axis=0) > 1)))
-    return (net > 1) & (whole | (net[net > 1].sum() > _CERTAIN)), is_sure
+    return (net > 1 + 2 * (length < 3)) & (whole | (net[net > 1].sum() > _CERTAIN)), is_sure

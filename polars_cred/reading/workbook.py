@@ -102,9 +102,8 @@ def _grid(readings: io.BytesIO, durations_from: list[int | None]) -> Grid:
             # As `Package.repaired` leaves those of an ods file.
             parts = text.str.extract_groups(r"^-?PT(\d+)H(\d+)M([\d.]+)S$").struct.unnest()
             hours, minutes, seconds = parts.cast(pl.Float64)
-            seconds = (hours * 3600 + minutes * 60 + seconds) * (
-                1 - 2.0 * text.str.starts_with("-")
-            )
+            seconds += hours * 3600 + minutes * 60
+            seconds = (-seconds).zip_with(text.str.starts_with("-"), seconds)
             span = (seconds * 1000).round().cast(span.dtype).zip_with(spelt, span)
             is_span |= seconds.is_not_null()
         lasting = NATIVE + span.dt.total_milliseconds().cast(pl.String) + " ms"

@@ -27,7 +27,7 @@ RELATIVITIES = {
     "std_error": "its standard error; for a factor, of its logarithm (0.05 is about 5%)",
     "base_premium": "the rate of a risk that has the base level of every factor",
     "indicated": "the relativity that the data gave, before any selection",
-    "base_level": "yes for the level against which its factor's relativities are measured",
+    "base_level": "the level against which this relativity is measured",
     "position": "an ordered level as a number. A value between two levels is priced between them",
     "base_value": "the value of a regressor at which the base premium holds",
     "slope": "a regressor's change for one more unit, on the log scale where effects multiply",

@@ -7,7 +7,7 @@ from polars_cred.numerics.arrays import Vector
 from polars_cred.results.keys.labels import as_text, natural_order
 from polars_cred.results.record import Record
 from polars_cred.results.relativities.portfolios import public_columns
-from polars_cred.results.relativities.selected_rows import BASE_COLUMN, BASE_MARK
+from polars_cred.results.relativities.selected_rows import BASE_COLUMN
 from polars_cred.results.terms.term import TermShape
 
 # Excel's number for 1 January 1970.
@@ -54,8 +54,11 @@ def shown_columns(record: Record, table: pl.DataFrame, on_a_scale: list[str]) ->
         name = record.name_of(part)
         columns.append(pl.col(f"relativity_{index}").alias(f"{name} {relativity}"))
         columns.append(pl.col(f"z_{index}").alias(f"{name} z"))
-    is_marked = pl.col("is_base") & (pl.col("shape") != TermShape.INTERACTION.value)
-    columns.append(pl.when(is_marked).then(pl.lit(BASE_MARK)).alias(BASE_COLUMN))
+    # On every row, since a user who selects may delete the base level's own.
+    base = pl.col("level").filter("is_base").first().over(*by, "factor", "shape")
+    columns.append(
+        pl.when(pl.col("shape") != TermShape.INTERACTION.value).then(base).alias(BASE_COLUMN)
+    )
     if on_a_scale:
         columns.append(pl.when(pl.col("factor").is_in(on_a_scale)).then("position"))
     if table["base_value"].count():

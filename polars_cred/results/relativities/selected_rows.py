@@ -18,8 +18,8 @@ from polars_cred.results.relativities.table import PortfolioRelativities
 # A spreadsheet keeps 15 digits, so a relativity this close to the fit's was not edited.
 _SAME = 1e-12
 _SELECTED = pl.col("selected")
-# The workbook's column that tells which levels its relativities are measured against.
-BASE_COLUMN, BASE_MARK = "base_level", "yes"
+# The workbook's column with the level that a row's relativity is measured against, or no text.
+BASE_COLUMN = "base_level"
 
 
 def marked_base(record: Record, selected: pl.DataFrame) -> dict[str, Any]:
@@ -27,7 +27,12 @@ def marked_base(record: Record, selected: pl.DataFrame) -> dict[str, Any]:
     if BASE_COLUMN not in selected:
         return {}
     slopes = {term.name: term for part in record.each_part for term in part.predictor.slopes}
-    shown = _asked(selected, {}).filter(pl.col("marked") | pl.col("factor").is_in(list(slopes)))
+    is_slope = pl.col("factor").is_in(list(slopes))
+    shown = _asked(selected, {}).with_columns(
+        level=pl.when(is_slope).then("level").otherwise("against")
+    )
+    empty_labels = _asked(selected, {}).filter(level="")["factor"].to_list()
+    shown = shown.filter((pl.col("level") != "") | pl.col("factor").is_in(empty_labels))
     base: dict[str, Any] = {}
     for name, (level, *others) in shown.group_by("factor").agg(pl.col("level").unique()).rows():
         if not others and name not in slopes:
@@ -50,8 +55,7 @@ def edited_rows(
         keys = {ours: as_text(portfolio.keys[ours]).item() for ours in by}
         rows = _matched(asked.filter(pl.lit(True), **keys).drop(list(by)), portfolio.table)
         is_matched[rows["asked"]] = True
-        problem = "is the base level in the sheet, so pass the `base` that it was written with"
-        _refuse(rows.filter("marked", ~pl.col("is_base")), problem)
+        _require_own_base(rows, portfolio.table)
         for name, level in portfolio.table.filter("is_base").select("factor", "level").rows():
             if (
                 name in rows["factor"]
@@ -71,13 +75,16 @@ def edited_rows(
 def _asked(selected: pl.DataFrame, by: dict[str, str]) -> pl.DataFrame:
     arguments.require_columns(["factor", "level", "relativity"], selected.columns)
     if not ((dtype := selected["relativity"].dtype).is_numeric() or dtype == pl.Null):
-        raise DataError(f"`relativity` is {dtype}, where numbers are needed.")
-    marks = selected.get_column(BASE_COLUMN, default=selected["level"].clear(selected.height))
+        text = as_text(selected["relativity"]).drop_nulls()
+        words = text.filter(text.cast(pl.Float64, strict=False).is_null())
+        example = f" It has {words[0]!r}." if len(words) else ""
+        raise DataError(f"`relativity` is {dtype}, where numbers are needed.{example}")
+    against = selected.get_column(BASE_COLUMN, default=selected["level"].clear(selected.height))
     return pl.DataFrame(
         {ours: as_text(selected[name]) for ours, name in by.items()}
         | {name: as_text(selected[name]) for name in ("factor", "level")}
         | {"selected": selected["relativity"].cast(pl.Float64)}
-        | {"marked": as_text(marks).eq_missing(BASE_MARK)}
+        | {"against": as_text(against)}
     ).with_row_index("asked")
 
 
@@ -90,6 +97,16 @@ def _matched(asked: pl.DataFrame, table: pl.DataFrame) -> pl.DataFrame:
     distinct = table.with_columns(plain).unique(["factor", "plain"], keep="none")
     rest = asked.join(exact, on="asked", how="anti").with_columns(plain).drop("level")
     return pl.concat([exact, rest.join(distinct, on=["factor", "plain"])], how="diagonal")
+
+
+def _require_own_base(rows: pl.DataFrame, table: pl.DataFrame) -> None:
+    """An empty cell says nothing of the base, unless a level's label is empty too."""
+    bases = table.filter("is_base").select("factor", own="level")
+    said = (pl.col("against") != "") | pl.col("factor").is_in(
+        table.filter(level="")["factor"].to_list()
+    )
+    other = rows.join(bases, on="factor").filter(said, pl.col("against") != pl.col("own"))
+    _refuse(other, "has another base level in the sheet. Pass the `base` that it was written with")
 
 
 def _edited(rows: pl.DataFrame, multiplies: bool) -> pl.DataFrame:
@@ -119,15 +136,18 @@ def _refuse_unknown(
 
 
 def ignored_edits(
-    selected: pl.DataFrame, before_and_after: list[PortfolioRelativities]
+    record: Record, selected: pl.DataFrame, before_and_after: list[PortfolioRelativities]
 ) -> list[Diagnostic]:
-    """The rating sheet follows these columns of the workbook too, but a selection does not."""
-    cures = {"base_premium": "Pass `premium`.", "slope": "Edit the regressor's relativity instead."}
+    """For the other columns of the workbook that a user might edit, and expect to count."""
+    parts = enumerate(record.each_part if record.parts else ())
+    columns = {f"{record.name_of(part)} relativity": f"relativity_{i}" for i, part in parts}
     found = []
-    for name in (name for name in cures if name in selected):
-        own = pl.concat(each.table[name] for each in before_and_after).drop_nulls()
-        typed = selected[name].cast(pl.Float64, strict=False).drop_nulls().unique().to_numpy()
-        if not np.isclose(typed[:, None], np.unique(own), rtol=1e-9, atol=0).any(axis=1).all():
+    for name, column in (columns | {"base_premium": "base_premium", "slope": "slope"}).items():
+        own = pl.concat(each.table[column] for each in before_and_after).drop_nulls().sort()
+        typed = selected.get_column(name, default=own).cast(pl.Float64, strict=False).drop_nulls()
+        nearest = own.search_sorted(typed - 1e-9 * typed.abs()).clip(0, max(len(own) - 1, 0))
+        if len(own) and not np.allclose(typed, own.gather(nearest), rtol=1e-8, atol=0):
             problem = f"The sheet's `{name}` is not the fit's, and only `relativity` is adopted."
-            found.append(Diagnostic(problem, cures[name]))
+            cure = "Pass `premium`." if name == "base_premium" else "Edit that column instead."
+            found.append(Diagnostic(problem, cure))
     return found

@@ -62,7 +62,9 @@ def selection(
     result = _joined(record, parts)
 
     if BASE_COLUMN in selected:
-        new += ignored_edits(selected, portfolios + relativities(result, base, with_errors=False))
+        new += ignored_edits(
+            record, selected, portfolios + relativities(result, base, with_errors=False)
+        )
     new += broken_monotony(result)
     outdated = tuple(each.problem for each in broken_monotony(record))
     kept = [each for each in record.diagnostics or () if not each.problem.startswith(outdated)]
