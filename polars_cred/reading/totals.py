@@ -78,7 +78,7 @@ def _judged(cells: pl.DataFrame, read: list[Array], words: Mask) -> tuple[Mask, 
     for labels, row in product(cells, {*figures.argmax(axis=1).tolist()}):
         own = labels.eq_missing(labels[row]).to_numpy() & ~totals
         if 1 < own.sum() <= height / 3:
-            adds_up[own] |= (sums.of_groups(figures, cells, own, ~own) > 1).all(axis=1).any()
+            adds_up[own] |= (sums.of_groups(figures, cells, own, ~own) > 2).all(axis=1).any()
     return totals, adds_up, gaps
 
 
