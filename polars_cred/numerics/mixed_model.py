@@ -50,7 +50,7 @@ class MixedModel:
             for each, parts, rows in zip(components, self._parts, self._rows, strict=True)
         ]
         # Only the lower half of B is worked out.
-        square = np.empty_like(information)
+        square = np.empty(information.shape)
         for root, rows in zip(self._roots, self._rows, strict=True):
             square[rows, : rows.stop] = root.times(information[rows, : rows.stop], transposed=True)
         for root, rows in zip(self._roots, self._rows, strict=True):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -33,12 +34,22 @@ class CodeLookup:
 
     def on(self, batch: Batch) -> list[Place]:
         codes = batch.codes(self.column)
-        if self.places is None:
+        if self.places is None or self._is_identity:
             return [Place(codes, None)]
-        if self.shares is None or (self.shares == 1).all():
+        if self.shares is None or self._are_whole:
             return [Place(each.take(codes), None) for each in self.places]
         both = zip(self.places, self.shares, strict=True)
         return [Place(places.take(codes), shares.take(codes)) for places, shares in both]
+
+    @cached_property
+    def _are_whole(self) -> bool:
+        return self.shares is None or bool((self.shares == 1).all())
+
+    @cached_property
+    def _is_identity(self) -> bool:
+        """As for a curve that has a knot at every level."""
+        places = np.atleast_2d(np.asarray(self.places))
+        return self._are_whole and np.array_equal(places, np.arange(places.shape[1])[None])
 
 
 @dataclass(frozen=True)

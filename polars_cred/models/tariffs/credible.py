@@ -29,7 +29,7 @@ from polars_cred.models.tariffs.terms.term import Term
 from polars_cred.results.terms.interaction import INTERACTIONS_EFFECT
 
 # The tariff in which interactions are sought is solved to this tolerance.
-_ENOUGH = 1e-2
+_ENOUGH = 5e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -26,9 +26,9 @@ _START = 0.02
 # more than this, or else after so many steps.
 _SHORT_STEP, _MOST_WAITED = 0.5, 15
 # The information stands until the nodes' weights move by this share: the second if it is costly.
-_WEIGHTS_MOVED, _COSTLY_WEIGHTS_MOVED = 1e-8, 1e-3
+_WEIGHTS_MOVED, _COSTLY_WEIGHTS_MOVED = 1e-8, 5e-3
 # The variances stand until the nodes' means move by so many standard errors, in the same two cases.
-_MEANS_MOVED, _COSTLY_MEANS_MOVED = 1e-6, 1e-3
+_MEANS_MOVED, _COSTLY_MEANS_MOVED = 1e-6, 5e-3
 # A search turns back if it undoes the last one's move of the effects, and both were this long.
 _LONG_MOVE, _MOST_TURNS = 0.01, 8
 
@@ -182,9 +182,10 @@ class PortfolioModel:
     def _search(self, start: MixedModel) -> tuple[MixedModel, MixedModel]:
         """As `likeliest` gives them. The next sweep goes on from here, so this need not finish."""
         model, free = start, np.array([part.is_free for part in self._parts])
-        for _ in range(0 if self._is_warm else 2):
+        for _ in range(0 if self._is_warm else 2 - self._is_costly):
             model = mixed_model.rescaled(model, free)
-        model, known = mixed_model.likeliest(model, free, 0.5 if self._is_costly else 1e-3, most=10)
+        enough, most = (1.0, 3) if self._is_costly else (1e-3, 10)
+        model, known = mixed_model.likeliest(model, free, enough, most)
         self._errors = free * np.sqrt(ratio(2, np.abs(known.slopes.expected.diagonal())))
 
         # On a handful of claims, each of two sets of variances can lead to the other for ever.
