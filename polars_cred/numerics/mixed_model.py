@@ -17,8 +17,8 @@ from polars_cred.numerics.arrays import Array, Mask, Vector
 from polars_cred.numerics.components import Component
 from polars_cred.numerics.products import product
 
-# Newton's step is taken once Fisher's would change no variance by over this share of its scale.
-_NEAR = 0.5
+# Newton's step is taken once Fisher's would change no variance by over this times its scale.
+_NEAR = 1.0
 # The criterion counts as flat where its curvature is below this, in units of chance.
 _FLAT = 1e-4
 
@@ -172,7 +172,7 @@ def likeliest(
         if not gain > 0:
             break
         rounding = 1e-12 * abs(model.criterion) + 1e-9
-        for length in 0.25 ** np.arange(6):
+        for length in 0.4 ** np.arange(8):
             tried = before.with_variances(np.maximum(before.variances + length * step, 0))
             if tried.criterion <= before.criterion + rounding:
                 model = tried
