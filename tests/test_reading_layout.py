@@ -245,7 +245,8 @@ def test_a_header_of_years_under_a_title_of_several_cells(read):
     assert read(f"Fleet losses,Acme,EUR,\n{table}").columns == ["fleet", "2021", "2022", "2023"]
     with pytest.raises(cred.DataError, match="could be the header"):
         read(f"Fleet losses,Acme,EUR,draft\n{table}")
-    assert read("policy,start,end\nA,2019,2021\nB,2020,2024\n").height == 2
+    assert read("policy,start,end\nA,2019,2020\nB,2020,\n").height == 2
+    assert read("fleet,premium,loss\nA,2000,1950\nB,50,70\n").height == 2
 
 
 def test_a_title_with_a_date_above_an_aligned_table(read):

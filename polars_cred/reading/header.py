@@ -98,7 +98,8 @@ def _the_header(grid: Grid) -> int:
     numbers_above = False
     for index, under in pairwise(later):
         row, below, gap = rows[index], rows[under], after_gap[index]
-        periods = len(row.values) > 1 and index == later[0] and row.has_years_over(below)
+        periods = {b - a for a, b in pairwise(row.values)} == {1} and index == later[0]
+        periods = periods and row.has_years_over(below) and _YEARS.isdisjoint(below.values)
         rival = (row.names_columns_of(below) or periods) and row.filled >= first.filled
         rival |= gap and row.filled > first.filled and row.could_be_header(below)
         if rival and row.cells != first.cells and not is_units(grid, index, known=True):
