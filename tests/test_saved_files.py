@@ -79,7 +79,7 @@ def test_a_format_4_selection_from_a_product_with_every_kind_of_tariff_term_stil
     table = fit.relativities(base={"sex": "f"})
     expected = pl.read_csv(FIXTURES / "format-4" / "relativities.csv")
     for column in ("relativity", "indicated", "std_error"):
-        assert table[column].to_list() == close(expected[column].to_list(), 1e-6)
+        assert table[column].fill_null(-1).to_list() == close(expected[column].fill_null(-1), 1e-6)
     assert fit.table.is_empty() == (name != "selected")
     assert fit.plot("lift").to_dict()["title"]
 

@@ -33,6 +33,8 @@ class PredictionChecks:
     # That of the estimates' column.
     name: str = ""
     on_unseen: OnUnseen = "ignore"
+    # Whether null and negative estimates are warned of too.
+    of_estimates: bool = True
     _lookups: list[_CheckedKeys] = field(default_factory=list)
     # For each lookup, the values that it gave and then the rows' keys.
     _columns: list[pl.Expr] = field(default_factory=list)
@@ -83,6 +85,8 @@ class PredictionChecks:
             if values.has_nulls():
                 rows = pl.DataFrame({str(index): key for index, key in enumerate(keys)})
                 yield from self._unseen(lookup, rows.filter(values.is_null()))
+        if not self.of_estimates:
+            return
         if estimates.has_nulls():
             yield Diagnostic(
                 f"{self.name!r} is null for some rows: their `by` portfolio has no fit, or a "

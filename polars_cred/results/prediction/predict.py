@@ -12,12 +12,13 @@ from polars_cred.results.record import Predictor, Record
 def predict(
     record: Record, frame: pl.LazyFrame, name: str, on_unseen: OnUnseen, *, warns: bool = True
 ) -> pl.LazyFrame:
-    """The frame with the estimates as the column `name`. It warns when it is collected."""
-    rows = PricedRows(frame, name, checks := PredictionChecks(name, on_unseen))
+    """The frame with the estimates as the column `name`. It warns when it is collected.
+
+    Without `warns`, only unseen keys are checked.
+    """
+    rows = PricedRows(frame, name, checks := PredictionChecks(name, on_unseen, warns))
     estimate = pl.col(rows.add(_estimate(record, rows)))
-    return rows.with_only(
-        checks.checked(estimate, record.never_negative) if warns else estimate, name
-    )
+    return rows.with_only(checks.checked(estimate, record.never_negative), name)
 
 
 def estimates(record: Record, frame: pl.DataFrame) -> pl.Series:

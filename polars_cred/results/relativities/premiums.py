@@ -74,7 +74,9 @@ def _premiums(old: Record, new: Record, rows: pl.LazyFrame, weight: Column | Non
     Inputs(old.by, weight=exposures).select(rows)
     prefix = "_".join(["rate", *rows.collect_schema()])
     for name, record in [("old", old), ("new", new)]:
-        rows = predict(record, rows, f"{prefix} {name}", "warn", warns=record is old)
+        rows = predict(
+            record, rows, f"{prefix} {name}", "warn" if record is old else "ignore", warns=False
+        )
     rates = {name: named(f"{prefix} {name}") for name in ("old", "new")}
     inputs = Inputs(old.by, weight=exposures, **rates)
     exposure, invalid = pl.col("weight"), is_bad("weight", at_least=0)
