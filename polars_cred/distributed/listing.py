@@ -57,7 +57,7 @@ def store_of(path: str, storage: Mapping[str, Any] | None) -> fs.FileSystem | No
         return None
     known = {own: value for name, value in options.items() if (own := _S3[name])}
     endpoints = _endpoints(known.get("endpoint_override"))
-    if len(endpoints) > 1:
+    if endpoints is None or len(endpoints) > 1:
         return None
     if endpoints:
         known["endpoint_override"] = endpoints.pop()
@@ -66,8 +66,8 @@ def store_of(path: str, storage: Mapping[str, Any] | None) -> fs.FileSystem | No
     return fs.S3FileSystem(**known)
 
 
-def _endpoints(given: str | None) -> set[str]:
-    """All that Polars might use. Which of several wins depends on its version."""
+def _endpoints(given: str | None) -> set[str] | None:
+    """All that Polars might use, since its version decides among them. None: it is unknown."""
     found = [given, os.getenv("AWS_ENDPOINT_URL_S3")]
     if not given:
         profile = _profile()
@@ -78,7 +78,7 @@ def _endpoints(given: str | None) -> set[str]:
         ]
         # PyArrow may follow a part of the profile that Polars does not read.
         if "services" in profile or ("endpoint_url" in profile and not find_spec("boto3")):
-            found += ["the profile's", "Amazon's"]
+            return None
     return {each.rstrip("/") for each in found if each}
 
 

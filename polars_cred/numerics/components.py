@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_cred.numerics.arrays import Array, Vector
-from polars_cred.numerics.products import product
+from polars_cred.numerics.blas import matmul
 
 # Every effect has this share of the least noise as a variance of its own, so that R has an inverse.
 _LEAST = 1e-8
@@ -61,7 +61,7 @@ class ScaledRoot(NamedTuple):
         if self.component.sides is not None and values.size:
             down, across = (side.T if transposed else side for side in self.component.sides)
             for side, other in [(down, across), (across, down)]:
-                values = product(side, values.reshape(len(side), -1))
+                values = matmul(side, values.reshape(len(side), -1))
                 values = values.reshape(len(side), len(other), -1).swapaxes(0, 1)
         return np.asarray(np.sqrt(self.variance) * values.reshape(shape))
 
@@ -78,11 +78,11 @@ class CholeskyRoot:
         self._parts, self._root = parts, dpotrf(covariance, lower=True)[0]
 
     def times(self, values: Array, *, transposed: bool = False) -> Array:
-        return product(self._root.T if transposed else self._root, values)
+        return matmul(self._root.T if transposed else self._root, values)
 
     def parts_times(self, values: Array) -> Array:
         """For each part, R⁻¹K R⁻ᵀ times the values."""
-        return product(self._whitened_parts, values).reshape(-1, *values.shape)
+        return matmul(self._whitened_parts, values).reshape(-1, *values.shape)
 
     @cached_property
     def _whitened_parts(self) -> Array:
@@ -90,5 +90,5 @@ class CholeskyRoot:
         from scipy.linalg.lapack import dtrtri
 
         inverse = dtrtri(self._root, lower=True)[0]
-        each = [product(product(inverse, part), inverse.T) for part in self._parts]
+        each = [matmul(matmul(inverse, part), inverse.T) for part in self._parts]
         return np.array(each).reshape(-1, len(inverse))

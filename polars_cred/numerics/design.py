@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
-from polars_cred.numerics.products import product
+from polars_cred.numerics.blas import matmul
 from polars_cred.numerics.segments import ratio
 
 # A SciPy sparse array with a row for each cell.
@@ -116,7 +116,7 @@ def inverse_where_known(information: Array) -> Array:
     length = np.sqrt(np.maximum(information.diagonal(), 0))
     scale = np.outer(*[ratio(1, length)] * 2)
     values, directions, _ = dsyevd(information * scale)
-    return product(directions / np.where(values > 1e-11, values, np.inf), directions.T) * scale
+    return matmul(directions / np.where(values > 1e-11, values, np.inf), directions.T) * scale
 
 
 def variances_of(rows: Columns, covariance: Array) -> Vector:

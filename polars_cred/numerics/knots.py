@@ -86,7 +86,8 @@ class TableSide(NamedTuple):
 
     def parts(self) -> tuple[Array, Array]:
         """The covariances of such nodes and of a smooth pattern, whose weighted mean is 0 too."""
-        own = self.own_root() @ self.own_root().T
+        root = self.own_root()
+        own = root @ root.T
         if self.share is None:
             return own, own
         return own, _scaled(_centred(np.minimum.outer(*[early(self.share)] * 2), self.weight))

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_cred.numerics.arrays import Array, Mask, Vector
+from polars_cred.numerics.blas import matmul
 from polars_cred.numerics.components import Component
-from polars_cred.numerics.products import product
 
 # Newton's step is taken once Fisher's would change no variance by over this times its scale.
 _NEAR = 1.0
@@ -78,7 +78,7 @@ class MixedModel:
         of `rising` are sums of effects that may not be negative.
         """
         start = self._coordinates
-        slope = self._whitened(gradient + product(self.information, effects - self.effects)) - start
+        slope = self._whitened(gradient + matmul(self.information, effects - self.effects)) - start
         self._coordinates = start + self._solved(self._solved(slope, transposed=True))
         if rising is None:
             return self.effects
@@ -92,15 +92,15 @@ class MixedModel:
         """The shortest move to effects that keep the constraints, in standard errors."""
         from scipy.optimize import nnls
 
-        broken = product(rising, self.effects)
+        broken = matmul(rising, self.effects)
         if not len(rising) or broken.min() >= 0:
             return np.zeros_like(self._coordinates)
         normals = self._solved(self._whitened(rising.T), transposed=True)
         # A component without variance has no effects, so it keeps its constraints.
         normals *= broken != 0
         normals /= np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
-        position = product(self._upper, self._coordinates)
-        return product(normals, nnls(normals, -position, maxiter=50 * len(rising))[0])
+        position = matmul(self._upper, self._coordinates)
+        return matmul(normals, nnls(normals, -position, maxiter=50 * len(rising))[0])
 
     def posterior(self) -> Iterator[tuple[Array, float]]:
         """For each component: its effects' covariance given the data, and their freedom."""
@@ -126,8 +126,8 @@ class MixedModel:
                 expected[theirs, own] = expected[own, theirs].T
             trace[own] = np.einsum("ijj->i", there)
         halfway = self._solved(pulls.T, transposed=True)
-        average = product(pulls, pulls.T) - product(halfway.T, halfway)
-        return Slopes(trace, product(pulls, x), expected, 2 * average - expected)
+        average = matmul(pulls, pulls.T) - matmul(halfway.T, halfway)
+        return Slopes(trace, matmul(pulls, x), expected, 2 * average - expected)
 
     def _explained(self, one: int, other: int) -> Array:
         """A block of I − B⁻¹, on or below the diagonal."""

@@ -33,6 +33,7 @@ def find_totals(body: Grid, columns: list[Column]) -> pl.Series:
     read = [each for c in columns[-30:] if (each := c.figures()) is not None] or [0.0 * named]
     start = [each[:_START] for each in read]
     totals, adds_up, gaps = _judged(body.cells[:_START], start, words[:, :_START])
+    # A total of a long run is many times a column's mean. A last row need be less so.
     large = (np.fmax.reduce(f) + 50 * f[-1] > 1_000 * np.nansum(f) / len(f) for f in read)
     if len(named) > _START and ((totals | adds_up).any() or named.any() or any(large)):
         totals, adds_up, gaps = _judged(body.cells, read, words)
@@ -61,10 +62,12 @@ def _judged(cells: pl.DataFrame, read: list[Array], words: Mask) -> tuple[Mask, 
     tried[np.argpartition(figures, -min(_LARGEST, height), axis=1)[:, -_LARGEST:]] = True
 
     odd, look = gaps | worded, pl.DataFrame([*words, *blanks]).hash_rows().to_numpy()
-    for kind in pl.Series(look[odd & (tried | worded)]).value_counts(sort=True)[:8, 0]:
+    kinds, sizes = np.unique(look[odd & (tried | worded)], return_counts=True)
+    for kind in kinds[np.argsort(-sizes, kind="stable")[:8]]:
         alike = odd & (look == kind)
         # Rows with still more gaps, or an odd last one, may be totals of a higher level.
-        ways = [totals, totals | (odd & last) | (count > count[alike][0])]
+        higher = ((odd & last) | (count > count[alike][0])) & ~(totals | alike)
+        ways = [totals, totals | higher] if higher.any() else [totals]
         judged = (_together(cells, figures, alike, gone, worded[alike][0]) for gone in ways)
         adds_up[alike], is_sure = max(judged, key=lambda found: found[0].sum())
         totals |= adds_up & alike & is_sure

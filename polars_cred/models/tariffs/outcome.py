@@ -80,7 +80,9 @@ class Outcome:
         """The portfolios whose losses look like claim counts, of which none outweighs the rest."""
         solution, structure = self.solution, self.structure
         signs = self.cells.by_portfolio(lambda batch: signs_of_counts(batch["loss"]))
-        relative = ratio(solution.within, solution.collective ** (not structure.multiplies))
+        relative = solution.within
+        if not structure.multiplies:
+            relative = ratio(relative, solution.collective)
         return np.asarray(are_counts(signs, relative) & (structure.power <= 1))
 
     @cached_property

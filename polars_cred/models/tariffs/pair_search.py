@@ -17,8 +17,8 @@ from polars_cred.models.tariffs.terms.monotone import Monotone
 from polars_cred.models.tariffs.terms.sides import FactorSide
 from polars_cred.numerics import design, knots
 from polars_cred.numerics.arrays import Array, Index, Mask, Vector
+from polars_cred.numerics.blas import matmul
 from polars_cred.numerics.mixed_model import MixedModel, likeliest
-from polars_cred.numerics.products import product
 from polars_cred.numerics.segments import ratio
 from polars_cred.shards import batches
 from polars_cred.shards.batches import Batch
@@ -155,10 +155,10 @@ class _PairSearch:
         model, _ = likeliest(start, free, enough=1e-2, most=20)
         effects = model.effects
         self.found[pair, place] = np.clip(effects, -1, 1), model.variances
-        net = effects - product(table.margins, product(table.to_margins, effects))
+        net = effects - matmul(table.margins, matmul(table.to_margins, effects))
         self._effects[pair, place] = net
         # A table that rests on one large claim has a scatter as large as its gain.
-        seen, due = (net @ product(each, net) for each in (table.scatter, table.information))
+        seen, due = (net @ matmul(each, net) for each in (table.scatter, table.information))
         return float(-model.criterion / 2 / max(float(ratio(seen, due)), 1))
 
     def take_out(self, pair: int, places: Mask) -> None:
@@ -208,8 +208,8 @@ class _PairSearch:
         margins = np.hstack(
             [np.repeat(np.eye(height), width, axis=0), np.tile(np.eye(width), (height, 1))]
         )
-        cross = product(margins.T, information)
-        to_margins = product(design.inverse_where_known(product(cross, margins)), cross)
-        left = information - product(cross.T, to_margins)
-        score -= product(to_margins.T, product(margins.T, score))
+        cross = matmul(margins.T, information)
+        to_margins = matmul(design.inverse_where_known(matmul(cross, margins)), cross)
+        left = information - matmul(cross.T, to_margins)
+        score -= matmul(to_margins.T, matmul(margins.T, score))
         return _Table(left, score, margins, to_margins, basis.squares(scatter / self._noise[place]))

@@ -28,10 +28,9 @@ def marked_base(record: Record, selected: pl.DataFrame) -> dict[str, Any]:
         return {}
     slopes = {term.name: term for part in record.each_part for term in part.predictor.slopes}
     is_slope = pl.col("factor").is_in(list(slopes))
-    shown = _asked(selected, {}).with_columns(
-        level=pl.when(is_slope).then("level").otherwise("against")
-    )
-    empty_labels = _asked(selected, {}).filter(level="")["factor"].to_list()
+    asked = _asked(selected, {})
+    empty_labels = asked.filter(level="")["factor"].to_list()
+    shown = asked.with_columns(level=pl.when(is_slope).then("level").otherwise("against"))
     shown = shown.filter((pl.col("level") != "") | pl.col("factor").is_in(empty_labels))
     base: dict[str, Any] = {}
     for name, (level, *others) in shown.group_by("factor").agg(pl.col("level").unique()).rows():

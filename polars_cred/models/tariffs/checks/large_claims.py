@@ -17,6 +17,7 @@ from polars_cred.shards import batches
 from polars_cred.shards.batches import Batch
 from polars_cred.shards.store import Shard
 
+# An interaction's effects above the first must rest on at least the second number of claims.
 _STEEP, _HANDFUL = 3, 4
 
 

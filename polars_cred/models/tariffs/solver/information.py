@@ -9,8 +9,8 @@ import numpy as np
 from polars_cred.numerics import design
 from polars_cred.numerics.arrays import Array, Vector
 from polars_cred.numerics.basis import Basis
+from polars_cred.numerics.blas import matmul
 from polars_cred.numerics.mixed_model import slices_of
-from polars_cred.numerics.products import product
 
 
 class Projection(NamedTuple):
@@ -57,8 +57,8 @@ class Information:
         """`ridge` has the other effects' prior precisions, times the noise."""
         cross = self.matrix[nodes:, :nodes]
         inverse = design.inverse_where_known(self.matrix[nodes:, nodes:] + np.diag(ridge))
-        to_others = product(inverse, cross)
-        left = product(cross.T, to_others)
+        to_others = matmul(inverse, cross)
+        left = matmul(cross.T, to_others)
         left -= self.matrix[:nodes, :nodes]
         left /= -noise
         return Projection(left, inverse, to_others)

@@ -65,12 +65,12 @@ class JointStep:
             free_score, free_information = free_sums(cells, structure, rates)
         noise = np.maximum(solution.within, total * self.scale**2 / _MOST_INFORMATION)
 
-        # For each portfolio, a row for each summand with its sums by node, factor after factor.
         ridges = {
             i: self._as_companion(estimates[i], i, by_level[i])
             for i in bases
             if i not in self._joint
         }
+        # For each portfolio, a row for each summand with its sums by node, factor after factor.
         sums = self._gathered({i: [*by_level[i], ridges.get(i, np.zeros(1))] for i in bases})
         models = [self._model(index) for index in range(cells.portfolios)]
         due = [model.needs_information(own[1]) for model, own in zip(models, sums, strict=True)]

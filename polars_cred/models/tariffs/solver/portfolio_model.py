@@ -15,9 +15,9 @@ from polars_cred.models.tariffs.terms.joint_term import JointTerm
 from polars_cred.numerics import mixed_model
 from polars_cred.numerics.arrays import Array, Vector
 from polars_cred.numerics.basis import Basis
+from polars_cred.numerics.blas import matmul
 from polars_cred.numerics.components import Component
 from polars_cred.numerics.mixed_model import MixedModel
-from polars_cred.numerics.products import product
 from polars_cred.numerics.segments import ratio
 
 # Each part starts with this average variance, in units of the effects' scale.
@@ -120,13 +120,13 @@ class PortfolioModel:
         information, size = self.information, self._size
         assert information is not None
         if not size:
-            return product(information.projected(0, ridge, noise).inverse, residual)
+            return matmul(information.projected(0, ridge, noise).inverse, residual)
         own = [each[:count] for each, count in zip(nodes, self.sizes, strict=False)]
         means = [t.prior_mean(self._place, each) for t, each in zip(self._terms, own, strict=True)]
         effects = np.concatenate(own) - np.concatenate(means)
 
         def gradient(projection: Projection) -> Vector:
-            return (residual[:size] - product(projection.to_others.T, residual[size:])) / noise
+            return (residual[:size] - matmul(projection.to_others.T, residual[size:])) / noise
 
         diagonal = information.matrix.diagonal()
         errors = np.sqrt(ratio(noise, diagonal[:size]))
@@ -137,15 +137,13 @@ class PortfolioModel:
         )
         if self._model is None or self._has_moved(now):
             projection = information.projected(size, ridge[size:], noise)
-            score = gradient(projection) + product(projection.left, effects)
+            score = gradient(projection) + matmul(projection.left, effects)
             self._model = self._fitted(projection.left, score, effects, now), projection
         model, projection = self._model
         rising = np.vstack([*self._rising.values()]) if self._rising else None
         change = model.step(effects, gradient(projection), rising) - effects
         self._last_step = np.abs(change).max()
-        others = product(projection.inverse, residual[size:]) - product(
-            projection.to_others, change
-        )
+        others = matmul(projection.inverse, residual[size:]) - matmul(projection.to_others, change)
         return np.append(change, others)
 
     def report(self, term: JointTerm, estimate: Estimate, row: int) -> None:
@@ -210,7 +208,7 @@ class PortfolioModel:
             basis, weight = self.bases[index], information.weights[index]
             # About the mean, since the overall level takes that.
             mean = basis.by_node(weight / weight.sum())[0]
-            with_mean = product(covariance, mean)
+            with_mean = matmul(covariance, mean)
             variances = basis.variances(covariance) - 2 * basis.at_levels(with_mean[None])
             leverage = weight * np.maximum(variances + mean @ with_mean, 0)
             self._freedom[index] = ratio(leverage * sum(totals), leverage.sum())

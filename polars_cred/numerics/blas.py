@@ -9,7 +9,7 @@ import numpy as np
 from polars_cred.numerics.arrays import Array
 
 
-def product(left: Array, right: Array) -> Array:
+def matmul(left: Array, right: Array) -> Array:
     """left @ right, of which the second may be a vector."""
     from scipy.linalg.blas import dgemm
 
